@@ -1,0 +1,25 @@
+"""The errors that a user's data or call can cause."""
+
+from os import PathLike
+
+
+class InputError(ValueError):
+    """Input that cannot be used: the cause, the remedy and, where known, the file."""
+
+    def __init__(self, cause: str, remedy: str, file: str | PathLike[str] | None = None) -> None:
+        self.cause = cause
+        self.remedy = remedy
+        self.file = None if file is None else str(file)
+        super().__init__(cause, remedy, self.file)
+
+    def __str__(self) -> str:
+        place = f"{self.file}: " if self.file else ""
+        return f"{place}{self.cause}. Remedy: {self.remedy}."
+
+    def about(self, file: str | PathLike[str]) -> "InputError":
+        """Return this error with `file` named, unless it names one already."""
+        return self if self.file else type(self)(self.cause, self.remedy, file)
+
+
+class RunExcluded(InputError):
+    """The run broke a rule that the user set for leaving runs out."""

@@ -1,0 +1,26 @@
+"""The centre-of-mass check for motion (Kida 2004)."""
+
+import numpy as np
+
+from aslflow.methods.grid import Array, dilate
+
+# A mask that hugs the brain stays put while the head moves, and hides half of a shift.
+_ROOM_TO_MOVE = 3
+
+
+def center_of_mass_shifts(series: Array, mask: Array, kinds: Array) -> Array:
+    """Each volume's shift from the first of its kind, in voxels along each axis: shape (volumes, 3).
+
+    Contrast moves the centre too, so only volumes with one value of `kinds` are compared.
+    Volumes of a negative kind, and empty ones, get NaN.
+    """
+    region = dilate(mask, _ROOM_TO_MOVE)
+    positions = np.array(np.nonzero(region), dtype=float)
+    shifts = np.full((series.shape[3], 3), np.nan)
+    first: dict[int, Array] = {}
+    for index in np.flatnonzero(kinds >= 0):
+        weights = np.abs(series[..., index][region]).astype(float)
+        if weights.any():
+            center = positions @ weights / weights.sum()
+            shifts[index] = center - first.setdefault(kinds[index], center)
+    return shifts

@@ -1,0 +1,63 @@
+"""Physical constants and their defaults (Alsop 2015)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from aslflow.methods.acquisition import Acquisition
+
+# mL/100g/min for a flow of 1/s.
+CBF_PER_FLOW = 6000.0
+
+_FIELDS = (1.5, 3.0, 4.0, 7.0)
+_T1_BLOOD = (1.35, 1.65, 1.914, 2.087)
+_T1_GRAY = (1.19, 1.3, 1.35, 1.93)
+_EFFICIENCY = {"PCASL": 0.85, "PASL": 0.98, "CASL": 0.68}
+_SUPPRESSION_PULSE_EFFICIENCY = 0.95
+
+
+@dataclass(frozen=True, kw_only=True)
+class Constants:
+    """The constants of the models. Times are in s, `mt_delta` in 1/s, the coefficient in mL/g."""
+
+    t1_blood: float = 1.65
+    t1_tissue: float = 1.3
+    partition_coefficient: float = 0.9
+    labeling_efficiency: float = 0.85
+    exchange_time: float = 0.0
+    mt_delta: float = 0.0
+    extraction: float = 1.0
+
+
+def default_constants(acquisition: Acquisition) -> Constants:
+    """The constants for an acquisition's field strength and labelling."""
+    return Constants(
+        t1_blood=t1_blood(acquisition.field_strength),
+        t1_tissue=t1_gray(acquisition.field_strength),
+        labeling_efficiency=labeling_efficiency(acquisition),
+    )
+
+
+def nominal_field(tesla: float) -> float:
+    """The field that a scanner is sold as: 2.89 T is a 3 T scanner."""
+    return next((field for field in _FIELDS if abs(tesla - field) <= 0.05 * field), tesla)
+
+
+def t1_blood(tesla: float) -> float:
+    """T1 of arterial blood (s)."""
+    field = nominal_field(tesla)
+    return _T1_BLOOD[_FIELDS.index(field)] if field in _FIELDS else 1.316 + 0.110 * field
+
+
+def t1_gray(tesla: float) -> float:
+    """T1 of grey matter (s), interpolated between fields and held beyond them."""
+    return float(np.interp(nominal_field(tesla), _FIELDS, _T1_GRAY))
+
+
+def labeling_efficiency(acquisition: Acquisition) -> float:
+    """The sidecar's efficiency, else that of the labelling less the loss in each suppression pulse."""
+    if acquisition.efficiency is not None:
+        return acquisition.efficiency
+    pulses = 1 if acquisition.suppression_pulses is None else acquisition.suppression_pulses
+    loss = _SUPPRESSION_PULSE_EFFICIENCY**pulses if acquisition.suppressed else 1.0
+    return _EFFICIENCY[acquisition.labeling] * loss

@@ -1,0 +1,137 @@
+"""Voxel grids: sizes, smoothing, neighbourhoods and resampling."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+Array = NDArray[Any]
+
+FWHM_PER_SIGMA = 2.3548
+# A newborn's brain is longer than this (mm); a rodent's or a small monkey's is shorter.
+SMALLEST_HUMAN_BRAIN = 85.0
+
+
+def voxel_sizes(affine: Array) -> Array:
+    """The edge lengths of a voxel, in mm."""
+    return np.linalg.norm(affine[:3, :3], axis=0)
+
+
+def transform_points(matrix: Array, points: Array) -> Array:
+    """Apply a 4 × 4 matrix to points of shape (3, n)."""
+    return matrix[:3, :3] @ points + matrix[:3, 3:]
+
+
+def grid_points(shape: tuple[int, ...], affine: Array) -> Array:
+    """The position of every voxel, shape (3, n), in C order."""
+    return transform_points(affine, np.indices(shape[:3], dtype=np.float32).reshape(3, -1))
+
+
+def unmask(values: Array, mask: Array) -> Array:
+    """Put one row a voxel back on the grid, with 0 outside the mask."""
+    image = np.zeros(mask.shape + values.shape[1:], dtype=values.dtype, order="F")
+    image[mask] = values
+    return image
+
+
+def divide(numerator: Array | float, denominator: Array) -> Array:
+    """Divide, with 0 where the denominator is 0."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(denominator != 0, numerator / denominator, 0)
+
+
+def extent(mask: Array, zooms: Array) -> Array:
+    """The size of the mask's bounding box along each axis, in mm."""
+    return (np.ptp(np.nonzero(mask), axis=1) + 1) * zooms
+
+
+def is_human_sized(mask: Array, zooms: Array) -> bool:
+    """Whether the brain is large enough to be a person's."""
+    return bool(extent(mask, zooms).max() >= SMALLEST_HUMAN_BRAIN)
+
+
+def slice_axis(shape: tuple[int, ...], affine: Array) -> int:
+    """The axis across the slices: that of a thin slab, else of the thickest voxels, else the most vertical."""
+    if min(shape[:3]) < 5:
+        return int(np.argmin(shape[:3]))
+    zooms = voxel_sizes(affine)
+    return int(np.argmax(zooms * (1 + 0.1 * np.abs(affine[2, :3]) / zooms)))
+
+
+def smooth_within(image: Array, mask: Array, sigma: Array | float) -> Array:
+    """Gaussian smoothing (`sigma` in voxels) that lets nothing in from outside the mask."""
+    weight = ndimage.gaussian_filter(mask.astype(np.float32), sigma, mode="constant")
+    total = ndimage.gaussian_filter(np.where(mask, image, 0).astype(np.float32), sigma, mode="constant")
+    return divide(total, weight)
+
+
+def smooth_rows(rows: Array, mask: Array, sigma: Array | float) -> Array:
+    """Smooth each column of one-row-a-voxel data within the mask (`sigma` in voxels)."""
+    box = mask[ndimage.find_objects(mask.astype(np.uint8))[0]]
+    weight = ndimage.gaussian_filter(box.astype(np.float32), sigma, mode="constant")[box]
+    smoothed = np.empty(rows.shape, dtype=np.float32)
+    for column in range(rows.shape[1]):
+        volume = unmask(rows[:, column].astype(np.float32), box)
+        smoothed[:, column] = ndimage.gaussian_filter(volume, sigma, mode="constant")[box] / weight
+    return smoothed
+
+
+def dilate(mask: Array, voxels: int) -> Array:
+    """Grow a mask by a number of voxels along every axis."""
+    return ndimage.maximum_filter(mask, size=2 * voxels + 1, mode="constant")
+
+
+def largest_component(mask: Array) -> Array:
+    """The largest face-connected part of a mask."""
+    labels, count = ndimage.label(mask)
+    return labels == 1 + np.argmax(np.bincount(labels[mask])[1:]) if count else mask
+
+
+def same_grid(shape: tuple[int, ...], affine: Array, other_shape: tuple[int, ...], other: Array) -> bool:
+    """Whether two grids agree to a hundredth of a voxel."""
+    tolerance = 0.01 * voxel_sizes(affine).min()
+    return shape[:3] == other_shape[:3] and np.allclose(affine, other, atol=tolerance / 10, rtol=1e-4)
+
+
+def sample(volume: Array, voxels: Array, order: int = 1) -> Array:
+    """Values at voxel coordinates (3, n). The edges are extended: zeros would ruin the outer slices."""
+    return ndimage.map_coordinates(volume, voxels, output=np.float32, order=order, mode="nearest")
+
+
+def inside(shape: tuple[int, ...], voxels: Array, margin: float = 0.5) -> Array:
+    """Which voxel coordinates (3, n) lie within `margin` voxels of the grid's outermost centres."""
+    last = np.array(shape[:3])[:, None] - 1
+    return np.all((voxels >= -margin) & (voxels <= last + margin), axis=0)
+
+
+def resample(volume: Array, to_source: Array, shape: tuple[int, ...], order: int = 1) -> Array:
+    """Sample a volume on another grid; `to_source` maps that grid's voxels to the volume's."""
+    return sample(volume, grid_points(shape, to_source), order).reshape(shape[:3])
+
+
+def average_onto(volume: Array, to_source: Array, shape: tuple[int, ...], order: int = 1) -> Array:
+    """Like `resample`, but each voxel is the mean over its extent; 0 beyond the source's field of view."""
+    steps = np.clip(np.round(voxel_sizes(to_source)), 1, 5).astype(int)
+    centers = grid_points(shape, to_source)
+    covered = inside(volume.shape, centers, margin=1.0)
+    centers = centers[:, covered]
+    total = np.zeros(centers.shape[1], dtype=np.float32)
+    for index in np.ndindex(*steps):
+        offset = to_source[:3, :3] @ ((np.array(index) + 0.5) / steps - 0.5)
+        total += sample(volume, centers + offset[:, None], order)
+    return np.ascontiguousarray(unmask(total / np.float32(steps.prod()), covered.reshape(shape[:3])))
+
+
+def sample_within(volume: Array, mask: Array, voxels: Array) -> tuple[Array, Array]:
+    """Linear interpolation that does not dilute a map's edge with the zeros outside its mask.
+
+    Returns the values at `voxels` (3, n), and which of those points lie in the mask.
+    """
+    weight = np.zeros(voxels.shape[1], dtype=np.float32)
+    covered = inside(mask.shape, voxels)
+    weight[covered] = sample(mask.astype(np.float32), voxels[:, covered])
+    kept = weight >= 0.5
+    values = np.zeros_like(weight)
+    values[kept] = sample(np.where(mask, volume, 0), voxels[:, kept]) / weight[kept]
+    return values, kept

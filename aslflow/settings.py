@@ -1,0 +1,136 @@
+"""Every option of an analysis, in one frozen object."""
+
+import math
+import os
+from dataclasses import dataclass, fields
+from pathlib import Path
+
+from aslflow.errors import InputError
+
+TEMPLATE = "MNI152NLin2009aSym"
+
+CHOICES = {
+    "on_motion": ("flag", "exclude"),
+    "subtraction": ("auto", "pairwise", "adjacent", "surround", "sinc"),
+    "model": ("auto", "consensus", "kinetic", "steady-state", "fair-t1"),
+    "transit": ("voxel", "pooled"),
+    "segmentation": ("auto", "r1", "t1w", "none"),
+    "output_spaces": ("asl", "T1w", TEMPLATE),
+    "ignore": ("t1w",),
+}
+
+# Wide enough for any species and field, narrow enough to catch milliseconds and per cent.
+_RANGES = {
+    "com_limit": (1e-6, 1e3, "voxels"),
+    "t1_blood": (0.1, 10, "seconds"),
+    "t1_tissue": (0.1, 10, "seconds"),
+    "partition_coefficient": (0.1, 2, "mL/g"),
+    "labeling_efficiency": (0.01, 1, "a fraction"),
+    "att": (0, 10, "seconds"),
+    "bolus_duration": (0.01, 20, "seconds"),
+    "exchange_time": (0, 10, "seconds"),
+    "mt_delta": (0, 10, "1/s"),
+    "extraction": (0.01, 1, "a fraction"),
+    "m0_scale": (1e-12, 1e12, "a factor"),
+    "smooth_kernel": (0, 100, "mm"),
+    "arterial_threshold": (1e-4, 100, "per cent, or a fraction below 1"),
+    "fwhm": (0, 100, "mm"),
+    "n_permutations": (100, 1e6, "a count"),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The options of the command line, under the same names with underscores.
+
+    `None` leaves a value to the sidecar or the default. `--no-realign` is `realign=False`, and
+    `--no-spatial-prior` is `spatial_prior=False`. Times are in seconds, lengths in mm, rates in 1/s.
+
+    >>> Settings(t1_blood=1.7).t1_blood
+    1.7
+    """
+
+    participant_label: tuple[str, ...] = ()
+    session_label: tuple[str, ...] = ()
+    task: tuple[str, ...] = ()
+    bids_filter_file: Path | None = None
+    ignore: tuple[str, ...] = ()
+    derivatives: tuple[Path, ...] = ()
+
+    com_limit: float = 0.25
+    on_motion: str = "flag"
+    realign: bool = True
+    keep_outliers: bool = False
+
+    subtraction: str = "auto"
+    model: str = "auto"
+    transit: str = "voxel"
+    spatial_prior: bool = True
+
+    t1_blood: float | None = None
+    t1_tissue: float | None = None
+    partition_coefficient: float | None = None
+    labeling_efficiency: float | None = None
+    att: float | None = None
+    bolus_duration: float | None = None
+    exchange_time: float | None = None
+    mt_delta: float | None = None
+    extraction: float | None = None
+    m0_scale: float | None = None
+    smooth_kernel: float | None = None
+
+    segmentation: str = "auto"
+    r1_gm: tuple[float, float] | None = None
+    r1_wm: tuple[float, float] | None = None
+    arterial_threshold: float | None = None
+    pvc: bool = False
+    output_spaces: tuple[str, ...] = ()
+    atlas: tuple[Path, ...] = ()
+
+    contrast: tuple[str, ...] = ()
+    fwhm: float = 0.0
+    deconvolve: bool = False
+    dual_flip: bool = False
+    transfer_function: Path | None = None
+
+    group_formula: str | None = None
+    group_contrast: tuple[str, ...] = ()
+    n_permutations: int = 1000
+
+    def __post_init__(self) -> None:
+        self._normalise()
+        for name, allowed in CHOICES.items():
+            _check_choice(name, getattr(self, name), allowed)
+        for name, (low, high, unit) in _RANGES.items():
+            value = getattr(self, name)
+            if value is not None and not low <= value <= high:
+                raise InputError(f"{flag(name)} is {value}", f"give {low:g} to {high:g} ({unit})")
+        for name in ("r1_gm", "r1_wm"):
+            band = getattr(self, name)
+            if band is not None and not (len(band) == 2 and 0 <= band[0] < band[1] < math.inf):
+                raise InputError(f"{flag(name)} is {band}", "give LOW and HIGH in 1/s, the lower first")
+
+    def _normalise(self) -> None:
+        """Make tuples of lists and lone values, and absolute paths: Nipype runs each step in its own folder."""
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if isinstance(value, list):
+                value = tuple(value)
+            elif field.default == () and not isinstance(value, tuple):
+                value = () if value is None else (value,)
+            if field.name in ("derivatives", "atlas"):
+                value = tuple(Path(os.path.abspath(path)) for path in value)
+            elif field.name in ("bids_filter_file", "transfer_function") and value is not None:
+                value = Path(os.path.abspath(value))
+            object.__setattr__(self, field.name, value)
+
+
+def flag(name: str) -> str:
+    """The command-line spelling of a setting."""
+    return "--" + name.replace("_", "-")
+
+
+def _check_choice(name: str, given: str | tuple[str, ...], allowed: tuple[str, ...]) -> None:
+    for value in given if isinstance(given, tuple) else (given,):
+        if value not in allowed:
+            raise InputError(f"{flag(name)} is {value!r}", f"choose from {', '.join(allowed)}")
