@@ -1,0 +1,35 @@
+"""From images of static tissue to the relaxed signal M0."""
+
+import numpy as np
+
+from aslflow.methods.grid import FWHM_PER_SIGMA, Array, smooth_rows
+
+# The largest ΔM/M0 that flow can give a brain on average; GE's stored scale gives at least five times more.
+_LARGEST_REAL_RATIO = 0.05
+
+
+def relaxed_signal(rows: Array, recovery_times: Array, t1: float) -> Array:
+    """M0 of each voxel from volumes (voxels, n) that had `recovery_times` (s) to recover from saturation.
+
+    >>> relaxed_signal(np.array([[632.12]]), np.array([1.3]), t1=1.3).round()
+    array([1000.])
+    """
+    recovered = np.broadcast_to(-np.expm1(-recovery_times / t1), rows.shape)
+    return np.sum(rows * recovered, axis=1) / np.sum(recovered**2, axis=1)
+
+
+def default_kernel(zooms: Array) -> Array:
+    """The FWHM (mm) along each axis by which M0 is smoothed: 5 mm, and at most 1.5 voxels."""
+    return np.minimum(5.0, 1.5 * zooms)
+
+
+def smooth_m0(m0: Array, mask: Array, zooms: Array, fwhm: Array) -> Array:
+    """Smooth one value a voxel within the mask, and keep it from 0, by which it could not divide."""
+    if np.any(fwhm):
+        m0 = smooth_rows(m0[:, None], mask, fwhm / FWHM_PER_SIGMA / zooms)[:, 0]
+    return np.maximum(m0, 0.05 * np.median(m0))
+
+
+def needs_stored_scale(deltam: Array, m0: Array) -> bool:
+    """Whether the differences (voxels, timings) are too large against M0 to be label."""
+    return bool(np.abs(np.median(deltam / m0[:, None], axis=0)).max() > _LARGEST_REAL_RATIO)
