@@ -1,0 +1,84 @@
+"""BIDS file names, and the files that apply to one by inheritance."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import NamedTuple
+
+from aslflow.errors import InputError
+
+IMAGE_EXTENSIONS = (".nii", ".nii.gz")
+
+
+class Name(NamedTuple):
+    """The parts of a file name, with the entities in their order."""
+
+    entities: dict[str, str]
+    suffix: str
+    extension: str
+
+
+def parse_name(path: str | Path) -> Name:
+    """Split a file name.
+
+    >>> parse_name("sub-01_task-tap_asl.nii.gz")
+    Name(entities={'sub': '01', 'task': 'tap'}, suffix='asl', extension='.nii.gz')
+    """
+    *parts, last = Path(path).name.split("_")
+    suffix, dot, extension = last.partition(".")
+    return Name({key: value for key, _, value in (part.partition("-") for part in parts)}, suffix, dot + extension)
+
+
+def join_entities(entities: Mapping[str, str]) -> str:
+    """The start of a file name."""
+    return "_".join(f"{key}-{value}" if value else key for key, value in entities.items())
+
+
+def folder_of(entities: Mapping[str, str], datatype: str) -> Path:
+    """Where a file with these entities lies within a dataset."""
+    return Path(*(f"{key}-{entities[key]}" for key in ("sub", "ses") if key in entities), datatype)
+
+
+def shared_entities(files: list[Path]) -> dict[str, str]:
+    """The entities in which all the files agree."""
+    first, *others = (parse_name(file).entities for file in files)
+    return {key: value for key, value in first.items() if all(other.get(key) == value for other in others)}
+
+
+def differing_entities(first: Path, second: Path) -> set[str]:
+    """The entities in which two files differ."""
+    return {key for key, _ in parse_name(first).entities.items() ^ parse_name(second).entities.items()}
+
+
+class Inheritance:
+    """Finds the files of a dataset that apply to an image. Each folder is listed once."""
+
+    def __init__(self, root: Path):
+        self._root = root
+        self._listings: dict[Path, list[tuple[Path, Name]]] = {}
+
+    def applicable(self, image: Path, suffix: str, extension: str, **extra: str) -> list[Path]:
+        """The files whose entities the image shares, the most general first; they must have `extra` too."""
+        wanted, found = parse_name(image).entities | extra, []
+        for folder in reversed([folder for folder in image.parents if folder.is_relative_to(self._root)]):
+            level = [
+                (name.entities.items(), path)
+                for path, name in self._listing(folder)
+                if name[1:] == (suffix, extension) and extra.items() <= name.entities.items() <= wanted.items()
+            ]
+            level.sort(key=lambda entry: len(entry[0]))
+            for (general, first), (specific, second) in zip(level, level[1:]):
+                if not general <= specific:
+                    raise InputError(f"{first.name} and {second.name} both apply to it", "merge the two", image)
+            found += [path for _, path in level]
+        return found
+
+    def nearest(self, image: Path, suffix: str, extension: str, **extra: str) -> Path | None:
+        """The most specific of the files that apply."""
+        return next(reversed(self.applicable(image, suffix, extension, **extra)), None)
+
+    def _listing(self, folder: Path) -> list[tuple[Path, Name]]:
+        if folder not in self._listings:
+            names = sorted(name for name in os.listdir(folder) if "." in name and not name.startswith("."))
+            self._listings[folder] = [(folder / name, parse_name(name)) for name in names]
+        return self._listings[folder]

@@ -1,0 +1,101 @@
+"""The checked description of a run, which is all that later steps know of its sidecars."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from aslflow.bids.names import folder_of, join_entities
+from aslflow.errors import InputError
+from aslflow.methods.acquisition import Acquisition
+
+
+@dataclass(frozen=True, kw_only=True)
+class Named:
+    """Something that has outputs: its entities, the files it is read from, and what reading it assumed."""
+
+    entities: dict[str, str]
+    sources: tuple[Path, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    @property
+    def name(self) -> str:
+        """The start of the outputs' names."""
+        return join_entities(self.entities)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Run(Named):
+    """One ASL run. Times are in s.
+
+    Attributes
+    ----------
+    partner_file : a second series, whose volumes follow those of `asl_file` in `acquisition`: the label run
+        of fast CASL, or an uncrushed run.
+    m0_type : "Separate", "Included", "Estimate" or "Absent".
+    m0_files, m0_times : separate M0 scans, and the repetition time of each of their volumes.
+    m0_estimate : the M0 of blood.
+    saturation_file, saturation_times : a saturation series, and the duration for each of its volumes.
+    relaxation_file : an R1 or T1 map.
+    human : False where the dataset names another species.
+    """
+
+    asl_file: Path
+    acquisition: Acquisition
+    m0_type: str
+    partner_file: Path | None = None
+    fast_casl: bool = False
+    m0_files: tuple[Path, ...] = ()
+    m0_times: tuple[float, ...] = ()
+    m0_estimate: float | None = None
+    saturation_file: Path | None = None
+    saturation_times: tuple[float, ...] = ()
+    relaxation_file: Path | None = None
+    t1w_file: Path | None = None
+    events_file: Path | None = None
+    human: bool = True
+
+    @property
+    def m0_file(self) -> Path | None:
+        """The first separate M0 scan, if there is one."""
+        return self.m0_files[0] if self.m0_files else None
+
+    @property
+    def folder(self) -> Path:
+        """Where the outputs lie within a derivative dataset."""
+        return folder_of(self.entities, "perf")
+
+
+@dataclass(frozen=True, kw_only=True)
+class FlipPair(Named):
+    """BOLD runs of one paradigm at a low and a high flip angle (degrees), and a laser-Doppler recording."""
+
+    low_files: tuple[Path, ...]
+    high_files: tuple[Path, ...]
+    flip_angles: tuple[float, float]
+    repetition_time: float
+    field_strength: float | None
+    events_file: Path
+    recording_file: Path | None = None
+    recording_sidecars: tuple[Path, ...] = ()
+
+    @property
+    def folder(self) -> Path:
+        """Where the outputs lie within a derivative dataset."""
+        return folder_of(self.entities, "func")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Refusal(Named):
+    """A run that cannot be read."""
+
+    error: InputError
+    datatype: str = "perf"
+
+
+@dataclass
+class Subject:
+    """What a subject's folder holds."""
+
+    label: str
+    runs: list[Run] = field(default_factory=list)
+    flip_pairs: list[FlipPair] = field(default_factory=list)
+    refusals: list[Refusal] = field(default_factory=list)
