@@ -49,6 +49,7 @@ def read_acquisition(sidecar: Sidecar, types: tuple[str, ...], header: Header) -
         efficiency=sidecar.number("LabelingEfficiency", 0.01, 1, {"%": 0.01}),
         flip_angle=_flip_angle(sidecar, types),
         stored_scale=_stored_scale(sidecar, types),
+        stored_scale_assumed="NumberOfExcitations" not in sidecar,
     )
 
 
@@ -193,7 +194,4 @@ def _stored_scale(sidecar: Sidecar, types: tuple[str, ...]) -> float | None:
     """GE sums its averages, and amplifies the difference 32 times more than M0."""
     if not re.match(r"GE(\b|_|MS|HC)|GENERAL ELECTRIC", sidecar.text("Manufacturer").upper()) or "control" in types:
         return None
-    averages = sidecar.number("NumberOfExcitations", 0.1, 1000) or sidecar.number("NumberOfAverages", 0.1, 1000)
-    if averages is None:
-        sidecar.note("NumberOfExcitations is missing: should GE's scale apply, it is taken as 1; see --m0-scale")
-    return 32 * (averages or 1.0)
+    return 32 * (sidecar.number("NumberOfExcitations", 0.1, 1000) or 1.0)

@@ -33,7 +33,8 @@ class Acquisition:
     volume_times, repetition_times : when each volume starts, and its time to recover (s); empty if unknown.
     slice_saturation : when QUIPSS I saturates the imaged slice (s); 0 for all other sequences.
     efficiency : labelling efficiency, where the sidecar gives one.
-    stored_scale : a factor by which this scanner may have inflated the differences.
+    stored_scale : a factor by which this scanner may have inflated the differences;
+        `stored_scale_assumed` where the sidecar does not give all of it.
     """
 
     labeling: str
@@ -55,6 +56,7 @@ class Acquisition:
     efficiency: float | None = None
     flip_angle: float | None = None
     stored_scale: float | None = None
+    stored_scale_assumed: bool = False
 
     @property
     def pulsed(self) -> bool:

@@ -64,7 +64,7 @@ def task_design(
         columns.append(np.column_stack([np.ones(len(times)), paradigm.regressors(times)]) * static_gain[:, None])
         names += ["static", *(f"BOLD: {name}" for name in paradigm.conditions)]
     interest = np.hstack(columns)
-    others = np.eye(len(acquisition.timings))[groups][:, np.unique(groups[used])[1:]]
+    others = np.eye(len(acquisition.timings))[groups][:, np.setdiff1d(groups[used], groups[used][np.argmax(flow_gain[used])])]
     if acquisition.has_pairs:
         others = np.hstack([others, others * coding[:, None]])
     core = np.hstack([interest, others])

@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from aslflow.methods.acquisition import Acquisition
 from aslflow.methods.grid import FWHM_PER_SIGMA, Array, smooth_rows
+from aslflow.methods.subtraction import group_means
 
 # The largest ΔM/M0 that flow can give a brain on average; GE's stored scale gives at least five times more.
 _LARGEST_REAL_RATIO = 0.05
@@ -16,6 +18,26 @@ def relaxed_signal(rows: Array, recovery_times: Array, t1: float) -> Array:
     """
     recovered = np.broadcast_to(-np.expm1(-recovery_times / t1), rows.shape)
     return np.sum(rows * recovered, axis=1) / np.sum(recovered**2, axis=1)
+
+
+def control_recovery_times(acquisition: Acquisition, assume_presaturation: bool = False) -> tuple[Array, bool]:
+    """How long each volume's static tissue has recovered (s), and whether that is since a presaturation.
+
+    Without one it recovers for the repetition time; `assume_presaturation` holds where that never varies.
+    """
+    repetitions = np.array(acquisition.repetition_times or [0.0] * len(acquisition.delays))
+    constant = np.ptp(repetitions[acquisition.is_type("control")]) == 0
+    if not (acquisition.presaturated or assume_presaturation and constant):
+        return repetitions, False
+    delays = np.array(acquisition.delays)
+    return delays - acquisition.slice_saturation if acquisition.pulsed else delays + acquisition.durations, True
+
+
+def mean_control_times(acquisition: Acquisition, mask: Array) -> Array:
+    """The recovery time (s) of each timing's mean control image in each voxel: (voxels, timings)."""
+    times, presaturated = control_recovery_times(acquisition)
+    controls = np.where(acquisition.is_type("control"), acquisition.groups, -1)
+    return group_means(times[None], controls) + acquisition.slice_delays(mask)[:, None] * presaturated
 
 
 def default_kernel(zooms: Array) -> Array:

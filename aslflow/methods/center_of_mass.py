@@ -2,10 +2,19 @@
 
 import numpy as np
 
+from aslflow.methods.acquisition import Acquisition
 from aslflow.methods.grid import Array, dilate
 
 # A mask that hugs the brain stays put while the head moves, and hides half of a shift.
 _ROOM_TO_MOVE = 3
+
+
+def comparable_volumes(acquisition: Acquisition | None, count: int, one_contrast: bool = False) -> Array:
+    """A number for each kind of volume; −1 for those whose centre says nothing, such as differences."""
+    if acquisition is None:
+        return np.zeros(count, dtype=int)
+    kinds = 2 * acquisition.groups + (acquisition.is_type("label") & (not one_contrast))
+    return np.where(acquisition.is_type("control", "label"), kinds, -1)
 
 
 def center_of_mass_shifts(series: Array, mask: Array, kinds: Array) -> Array:

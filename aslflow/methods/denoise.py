@@ -4,7 +4,7 @@ import numpy as np
 
 from aslflow.methods.acquisition import Acquisition
 from aslflow.methods.grid import Array, divide
-from aslflow.methods.subtraction import Differences
+from aslflow.methods.subtraction import Differences, group_means
 
 # Motion below this share of a voxel (0.03 mm of 3.5) is mostly a trace of the label itself.
 _REAL_MOTION = 0.03 / 3.5
@@ -27,6 +27,13 @@ def find_outliers(pairwise: Differences, tissues: Array | None = None) -> Array:
         far = _far_from_median(values)
         outliers[members] = far if tissues is None else _score(values, tissues[::stride], far)
     return outliers
+
+
+def without_task(pairwise: Differences, regressors: Array) -> Differences:
+    """The differences less what regressors (differences, n) explain, so that activation is no outlier."""
+    centered = regressors - group_means(regressors.T, pairwise.groups).T[pairwise.groups]
+    explained = (pairwise.values @ np.linalg.pinv(centered, rcond=1e-3).T) @ centered.T
+    return pairwise._replace(values=pairwise.values - explained)
 
 
 def _far_from_median(values: Array) -> Array:

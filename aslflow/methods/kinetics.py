@@ -7,6 +7,7 @@ import numpy as np
 from aslflow.methods.acquisition import Acquisition
 from aslflow.methods.constants import CBF_PER_FLOW, Constants
 from aslflow.methods.grid import Array, divide
+from aslflow.methods.subtraction import cycles, group_means
 
 # Stands in for the flow (1/s) in the tissue's rate until the flow is known; it adds about 1% to the rate.
 TYPICAL_FLOW = 0.01
@@ -109,6 +110,26 @@ class Tissue:
     rate_rf_on: Array | None = None
     calibrated: bool = True
 
+    @classmethod
+    def of(
+        cls,
+        acquisition: Acquisition,
+        mask: Array,
+        constants: Constants,
+        r1: Array | None = None,
+        r1_kind: str = "true",
+        calibrated: bool = True,
+    ) -> "Tissue":
+        """The voxels of a mask, with a measured R1 (1/s) that is "true", "apparent" or "rf_on", if any."""
+        slice_delay = acquisition.slice_delays(mask)
+        assumed = np.full(len(slice_delay), 1 / constants.t1_tissue)
+        if r1 is None or r1_kind == "rf_on" and acquisition.pulsed:
+            return cls(assumed, slice_delay, calibrated=calibrated)
+        measured = np.where(r1 > 0, np.clip(r1, 0.2, 6), assumed)
+        if r1_kind == "rf_on":
+            return cls(assumed, slice_delay, rate_rf_on=measured, calibrated=calibrated)
+        return cls(measured, slice_delay, r1_kind == "apparent", calibrated=calibrated)
+
     def signal(self, model: KineticModel, att: Value, cbf: Array | None = None) -> Array:
         """The model in each voxel, (voxels, timings), for a transit time (s) and an estimate of the CBF."""
         rf_on = None if self.rate_rf_on is None else self.rate_rf_on[:, None]
@@ -130,6 +151,17 @@ class Tissue:
 def solve_flow(ratio: Array, unit: Array, weights: Array) -> Array:
     """The CBF that fits ΔM/M0 best, given the signal of unit flow; both are (voxels, timings)."""
     return divide((ratio * unit) @ weights, unit**2 @ weights)
+
+
+def flow_series(differences: Array, unit: Array, groups: Array) -> Array:
+    """CBF over time from (voxels, differences): a value for each pass through the timings.
+
+    `unit` is the ΔM of unit flow, (voxels, timings), and `groups` gives each difference's timing.
+    """
+    if unit.shape[1] == 1:
+        return differences * divide(1.0, unit).astype(np.float32)
+    passes, expected = cycles(groups), unit.astype(np.float32)[:, groups]
+    return divide(group_means(differences * expected, passes), group_means(expected**2, passes))
 
 
 def flow_at_transit(

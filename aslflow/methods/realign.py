@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from aslflow.methods.acquisition import Acquisition
 from aslflow.methods.grid import Array, dilate, sample, transform_points
 from aslflow.methods.rigid import ContrastTarget, Target, centered_frame, rigid_matrix, rigid_parameters
 
@@ -22,6 +23,15 @@ def in_millimeters(parameters: Array, radius: float) -> Array:
     return parameters * np.repeat([1.0, radius], 3)
 
 
+def contrast_groups(acquisition: Acquisition | None, count: int, two_runs: bool = False) -> tuple[Array, Array]:
+    """The `groups` and `is_label` of `estimate_motion`. Without a description, volumes may alternate."""
+    if acquisition is None:
+        return np.zeros(count, dtype=int), np.arange(count) % 2 == 1
+    is_label = acquisition.is_type("label")
+    groups = is_label.astype(int) if two_runs else acquisition.groups
+    return np.where(acquisition.is_type("control", "label"), groups, -1), is_label
+
+
 def estimate_motion(
     series: Array, mask: Array, zooms: Array, groups: Array, is_label: Array, within_groups: bool = True
 ) -> Array:
@@ -32,6 +42,8 @@ def estimate_motion(
     """
     used = np.flatnonzero(groups >= 0)
     matrices = np.tile(np.eye(4), (len(groups), 1, 1))
+    if not len(used):
+        return matrices
     biases: list[tuple[Array, float]] = []
     for group, (offset, doubt) in _align_groups(series, mask, zooms, groups).items():
         members = np.flatnonzero(groups == group)

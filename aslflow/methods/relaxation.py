@@ -60,6 +60,14 @@ def shows_recovery(rows: Array, times: Array) -> bool:
     return bool(np.ptp(expected) > 0.15 * fit.final[0] and np.abs(expected - mean).max() < 0.06 * fit.final[0])
 
 
+def as_rates(values: Array, is_t1: bool) -> tuple[Array, bool]:
+    """R1 (1/s) from a map of T1 or R1, 0 where it is impossible; and whether the map was in milliseconds."""
+    rates = divide(1.0, values) if is_t1 else values
+    in_ms = bool((rates > 0).any() and np.median(rates[rates > 0]) < 0.02)
+    rates = rates * (1000 if in_ms else 1)
+    return np.where((rates > 0.1) & (rates < 10), rates, 0).astype(np.float32), in_ms
+
+
 class InversionFit(NamedTuple):
     """|relaxed − depth · exp(−rate · TI)| with a selective and a non-selective rate (1/s), for each voxel."""
 
@@ -80,9 +88,14 @@ class InversionFit(NamedTuple):
         return scale * (self.selective - self.nonselective), scale * self.difference_sd
 
 
+def is_magnitude(rows: Array) -> bool:
+    """Whether data have lost their sign; interpolation leaves a few values just below 0."""
+    return bool(np.mean(rows < -0.05 * np.abs(rows).max(axis=1, keepdims=True)) < 0.02)
+
+
 def fit_inversion_recovery(rows: Array, times: Array, is_selective: Array, slice_delay: Array) -> InversionFit:
     """Fit both FAIR series (voxels, volumes) together, with shared amplitudes. Magnitudes or signed data."""
-    magnitude = bool(np.mean(rows < 0) < 0.02)
+    magnitude = is_magnitude(rows)
     scale = np.maximum(np.abs(rows).max(axis=1), 1e-30).astype(float)
     data, at = rows / scale[:, None], times + slice_delay[:, None]
     parameters = _coarse_inversion(data, times, magnitude)

@@ -5,8 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, special
 
+from aslflow.methods.acquisition import Acquisition
+from aslflow.methods.activation import label_coding, relative_change
 from aslflow.methods.grid import Array, divide, transform_points
-from aslflow.methods.paradigm import Paradigm
+from aslflow.methods.paradigm import Paradigm, flow_times
+from aslflow.methods.subtraction import pair_volumes, subtract
 
 ACTIVE_CORRELATION = 0.4
 # Kim's level for each of the two t-tests.
@@ -53,6 +56,43 @@ def _exceeds(first: Array, second: Array) -> Array:
     pooled = (sizes[0] * first.var(axis=1) + sizes[1] * second.var(axis=1)) / (sizes.sum() - 2)
     t = divide(first.mean(axis=1) - second.mean(axis=1), np.sqrt(pooled * np.sum(1 / sizes)))
     return t > special.stdtrit(sizes.sum() - 2, 1 - _RULE_P / 2)
+
+
+class TaskSeries:
+    """The `used` volumes of (voxels, volumes), all of one timing, as the papers analyse them."""
+
+    def __init__(self, rows: Array, acquisition: Acquisition, used: Array, paradigm: Paradigm):
+        self._rows, self._acquisition, self._used, self._paradigm = rows, acquisition, used, paradigm
+        self._flow_times = flow_times(acquisition)
+        keep = used[pair_volumes(acquisition)].all(axis=1)
+        self._surround = subtract(rows, acquisition, "surround", keep)
+        self._pairwise = subtract(rows, acquisition, "pairwise", keep)
+
+    def correlation(self, condition: str) -> Array:
+        """Each voxel's r between its differences and the expected response."""
+        expected = self._paradigm.only(condition).regressors(self._flow_times[self._surround.volumes])
+        return correlation(self._surround.values, expected[:, 0])
+
+    def before_and_after(self, condition: str) -> Array:
+        """The voxels that pass Kim's rule."""
+        times = self._flow_times[self._pairwise.volumes]
+        return before_and_after(self._pairwise.values, times, self._paradigm, condition)
+
+    def cycle_average(self, condition: str, active: Array) -> dict[str, Array]:
+        """The mean response of the active voxels: `time` (s), `flow` and, from pairs, `bold` (%)."""
+        volumes, blocks = self._surround.volumes, self._paradigm.only(condition)
+        times = np.array(self._acquisition.volume_times)[volumes]
+        rest = resting_times(times, self._paradigm)
+        flow, columns = percent_change(self._surround.values[active].mean(axis=0), rest), {}
+        if self._acquisition.has_pairs:
+            # Taking ΔM's share out of each volume leaves the image that flow does not reach.
+            share = label_coding(self._acquisition)[volumes] * self._surround.values[active].mean(axis=0)
+            bold = percent_change(self._rows[active][:, volumes].mean(axis=0) - share, rest)
+            flow = 100 * relative_change(flow / 100, 1 + bold / 100)
+            columns["bold"] = average_cycles(bold, times, blocks)[1]
+        lead = times[0] - self._flow_times[volumes[0]]
+        lags, flow = average_cycles(np.interp(times + lead, times, flow), times, blocks)
+        return {"time": lags, "flow": flow, **columns}
 
 
 def resting_times(times: Array, paradigm: Paradigm) -> Array:

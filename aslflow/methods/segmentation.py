@@ -1,8 +1,11 @@
 """Tissue classes from R1, and the voxels that hold arteries (Ye 1997)."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import ndimage
 
+from aslflow.methods.acquisition import Timing
 from aslflow.methods.grid import Array
 
 GRAY, WHITE, CSF = 1, 2, 3
@@ -63,11 +66,19 @@ def classify_fractions(fractions: Array, threshold: float = 0.7) -> Array:
     return np.where(fractions.max(axis=-1) >= threshold, fractions.argmax(axis=-1) + 1, 0).astype(np.uint8)
 
 
-def arterial_voxels(uncrushed_ratio: Array, threshold: float = ARTERIAL_RATIO) -> Array:
-    """The voxels whose uncrushed ΔM/M0, (voxels, timings), exceeds the threshold at any timing."""
-    return uncrushed_ratio.max(axis=1) > threshold
+def arterial_voxels(ratio: Array, timings: Sequence[Timing], threshold: float = ARTERIAL_RATIO) -> Array:
+    """The voxels whose ΔM/M0, (voxels, timings), exceeds the threshold at any uncrushed timing."""
+    return ratio[:, [not timing.crusher for timing in timings]].max(axis=1) > threshold
 
 
-def crusher_excess(uncrushed: Array, crushed: Array) -> float:
-    """By how much (%) the uncrushed differences exceed the crushed ones of the same timings."""
-    return float(100 * (uncrushed.sum() / crushed.sum() - 1))
+def crusher_excess(ratio: Array, timings: Sequence[Timing]) -> float:
+    """By how much (%) uncrushed data would overestimate flow, from the timings that were acquired both ways."""
+    both = [
+        (timings.index(timing._replace(crusher=0.0)), index)
+        for index, timing in enumerate(timings)
+        if timing.crusher and timing._replace(crusher=0.0) in timings
+    ]
+    if not both or not ratio.size:
+        return np.nan
+    uncrushed, crushed = ratio.sum(axis=0)[np.array(both)].sum(axis=0)
+    return float(100 * (uncrushed / crushed - 1))

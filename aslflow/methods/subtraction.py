@@ -67,6 +67,15 @@ def difference_noise(pairwise: Differences) -> Array | None:
     return np.sqrt(np.sum(residuals**2, axis=1) / freedom)
 
 
+def cycles(groups: Array) -> Array:
+    """For each difference, which pass through all the timings it belongs to; surplus repeats share a pass."""
+    counts = np.bincount(groups)
+    passes = np.zeros(len(groups), dtype=int)
+    for group in np.flatnonzero(counts):
+        passes[groups == group] = np.arange(counts[group]) * counts[counts > 0].min() // counts[group]
+    return passes
+
+
 def _pick(volumes: Array, count: int) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(volumes)), (np.arange(len(volumes)), volumes)), (len(volumes), count))
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from aslflow.errors import InputError
 from aslflow.methods.grid import Array, divide
-from aslflow.methods.kinetics import KineticModel, Tissue, flow_at_transit
+from aslflow.methods.kinetics import KineticModel, Tissue
 from aslflow.methods.likelihood import Curves, arterial_likelihood, log_likelihood
 from aslflow.methods.neighbors import Neighborhood
 
@@ -198,11 +198,12 @@ def fit_pooled(curves: Curves, region: Array) -> TransitFit:
     return TransitFit(cbf, att, np.hypot(noise_sd, transit_sd), att_sd, None, unit)
 
 
-def fit_fixed(curves: Curves, att: float) -> TransitFit:
-    """The flow of each voxel for a transit time (s) that is taken as known."""
-    cbf, unit = flow_at_transit(curves.ratio, curves.weights, curves.model, curves.tissue, att)
-    sd = np.sqrt(divide(curves.variance, unit**2 @ curves.weights))
-    return TransitFit(cbf, np.full(len(cbf), att), sd, np.zeros(len(cbf)), None, unit)
+def mean_curve(curves: Curves, fit: TransitFit, region: Array) -> dict[str, list[float]]:
+    """A region's mean ΔM/M0 and its mean fit, against the time from the start of labelling (s)."""
+    fitted = fit.cbf[region] @ fit.unit[region] / region.sum()
+    order = np.argsort(curves.model.times)
+    columns = {"time": curves.model.times, "data": curves.ratio[region].mean(axis=0), "fit": fitted}
+    return {name: values[order].tolist() for name, values in columns.items()}
 
 
 def strongest_voxels(curves: Curves) -> Array:

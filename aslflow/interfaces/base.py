@@ -1,0 +1,172 @@
+"""What all the interfaces share: the record, the handling of failure, and files of one value a voxel."""
+
+import errno
+import json
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aslflow.bids.images import load_mask, load_series, read_header, save_image
+from aslflow.environment import offline
+from aslflow.errors import InputError, RunExcluded
+from aslflow.methods.acquisition import Acquisition
+from aslflow.methods.constants import Constants, default_constants
+from aslflow.methods.grid import Array, unmask, voxel_sizes
+from aslflow.methods.paradigm import Paradigm
+from aslflow.record import Record
+
+with offline():
+    from nipype.interfaces.base import (
+        BaseInterfaceInputSpec,
+        File,
+        InputMultiObject,
+        SimpleInterface,
+        TraitedSpec,
+        isdefined,
+        traits,
+    )
+
+__all__ = ["File", "InputMultiObject", "traits"]
+
+CBF_UNITS = "mL/100g/min"
+FAILURE_FILE = "failure.json"
+
+
+class Inputs(BaseInterfaceInputSpec):
+    record = traits.Dict(desc="what earlier steps made, measured and assumed")
+    tolerant = traits.Bool(False, usedefault=True, desc="note a failure in the record, and give no other output")
+
+
+class Outputs(TraitedSpec):
+    record = traits.Dict(desc="the input record, with this step's files, constants, measures, notes and flags")
+
+
+def acquisition_input(mandatory: bool = True) -> Any:
+    """The input that says what each volume is."""
+    desc = "volume types and timing (s): `run.acquisition`, from `find_runs` or `describe_run`"
+    return traits.Instance(Acquisition, desc=desc, **({"mandatory": True} if mandatory else {}))
+
+
+def constants_input() -> Any:
+    """The input for physical constants."""
+    return traits.Instance(Constants, desc="physical constants (s, mL/g); by default those of the acquisition")
+
+
+def paradigm_input() -> Any:
+    """The input for a task that must not pass for rest."""
+    return traits.Instance(Paradigm, desc="the task's events (s), whose response is kept apart from rest")
+
+
+def mask_input() -> Any:
+    """The input for an optional brain mask."""
+    return File(exists=True, desc="brain mask on the same grid; by default, all voxels with signal")
+
+
+def explain(error: BaseException) -> InputError:
+    """Any failure as a cause and a remedy."""
+    if isinstance(error, InputError):
+        return error
+    if isinstance(error, MemoryError):
+        return InputError("there is not enough memory", "lower --nprocs, or use a machine with more")
+    if isinstance(error, OSError):
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        remedy = "free some space" if full else "check the folder and its permissions"
+        return InputError(f"a file could not be used ({error})", f"{remedy}, and repeat the command")
+    cause = f"the analysis failed ({type(error).__name__}: {str(error).strip().splitlines()[-1:]})"
+    return InputError(cause, "check that the images show a brain; if so, report this with the output of -v")
+
+
+class Brain(NamedTuple):
+    """A mask and its grid: turns images into one row a voxel, and back."""
+
+    mask: Array
+    affine: Array
+
+    @classmethod
+    def of(cls, image_file: str, mask_file: str | None) -> "Brain":
+        """The given mask, or else the voxels in which the image has signal."""
+        header = read_header(image_file)
+        if mask_file and not header.shares_grid(read_header(mask_file)):
+            raise InputError(f"it is not on the grid of {image_file}", "resample it", mask_file)
+        mask = load_mask(mask_file) if mask_file else load_series(image_file).data.any(axis=3)
+        if not mask.any():
+            raise InputError("it is empty", "check the conversion from DICOM", mask_file or image_file)
+        return cls(mask, header.affine)
+
+    @property
+    def zooms(self) -> Array:
+        """The voxel's edges (mm)."""
+        return voxel_sizes(self.affine)
+
+    def rows(self, file: str, volumes: int | None = None) -> Array:
+        """An image as (voxels, volumes)."""
+        data = load_series(file).data
+        if data.shape[:3] != self.mask.shape or volumes not in (None, data.shape[3]):
+            cause = f"its shape is {data.shape}, where {(*self.mask.shape, volumes or data.shape[3])} is expected"
+            raise InputError(cause, "give the image that the run describes", file)
+        # Whole volumes are contiguous, so picking voxels from each is much faster than indexing the 4D array.
+        places = np.ravel_multi_index(np.nonzero(self.mask), self.mask.shape, order="F")
+        return np.take(data.reshape(-1, data.shape[3], order="F").T, places, axis=1).T
+
+    def values(self, file: str) -> Array:
+        """A 3D image as one value a voxel."""
+        return self.rows(file, 1)[:, 0]
+
+    def save(self, name: str, values: Array, step: float | None = None) -> str:
+        """Write rows or values as `name`.nii in the working folder; one column makes a 3D image."""
+        values = values[:, 0] if values.ndim == 2 and values.shape[1] == 1 else values
+        if values.dtype.kind == "f":
+            values = np.nan_to_num(values.astype(np.float32), posinf=0, neginf=0)
+        return save_image(f"{name}.nii", unmask(values, self.mask), self.affine, step)
+
+
+class Step(SimpleInterface):
+    """An interface that loads, calls `aslflow.methods`, saves, and says in its record what it did."""
+
+    input_spec: Any = Inputs
+    output_spec: Any = Outputs
+    failure_flag = "incomplete"
+
+    def __init__(self, **inputs: Any):
+        with offline():
+            super().__init__(**{name: value for name, value in inputs.items() if value is not None})
+
+    def _run(self, record: Record) -> None:
+        raise NotImplementedError
+
+    def _run_interface(self, runtime: Any) -> Any:
+        self._results = {}
+        record = Record.from_dict(self.given("record"))
+        try:
+            self._run(record)
+        except Exception as error:
+            explained = explain(error)
+            # A full disk or memory may pass; such a failure must not be kept as the step's result.
+            if not self.inputs.tolerant or isinstance(error, OSError | MemoryError):
+                _leave_word(explained, Path(runtime.cwd))
+                raise
+            self._results, record = {}, Record.from_dict(self.given("record"))
+            record.add_problem(explained, self.failure_flag)
+        self._results["record"] = record.as_dict()
+        return runtime
+
+    def given(self, name: str, default: Any = None) -> Any:
+        """An input's value, or the default if it is not set."""
+        value = getattr(self.inputs, name)
+        return value if isdefined(value) and value is not None else default
+
+    def give(self, **outputs: Any) -> None:
+        """Set the outputs that have a value."""
+        self._results.update({name: value for name, value in outputs.items() if value is not None})
+
+    def constants(self) -> Constants:
+        """The given constants, or the acquisition's defaults."""
+        return self.given("constants") or default_constants(self.inputs.acquisition)
+
+
+def _leave_word(error: InputError, folder: Path) -> None:
+    """Nipype keeps only the text of a traceback, so the message itself is left in the node's folder."""
+    content = {"cause": error.cause, "remedy": error.remedy, "file": error.file}
+    if (folder / "_node.pklz").exists():
+        (folder / FAILURE_FILE).write_text(json.dumps(content | {"excluded": isinstance(error, RunExcluded)}))

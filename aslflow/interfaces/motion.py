@@ -1,0 +1,145 @@
+"""The centre-of-mass check, realignment, and the registration of M0."""
+
+import os
+
+import numpy as np
+
+from aslflow.bids.images import Image, load_mask, load_series, save_image
+from aslflow.errors import InputError, RunExcluded
+from aslflow.interfaces.base import File, InputMultiObject, Inputs, Outputs, Step, acquisition_input, traits
+from aslflow.interfaces.series import checked_series, find_brain
+from aslflow.methods import realign
+from aslflow.methods.center_of_mass import center_of_mass_shifts, comparable_volumes
+from aslflow.methods.grid import Array
+from aslflow.methods.reference import align_to_reference, covered_share, onto_grid, series_reference
+from aslflow.record import Record
+
+
+class _SeriesInputs(Inputs):
+    in_file = File(exists=True, mandatory=True, desc="4D series")
+    acquisition = acquisition_input(mandatory=False)
+    mask_file = File(exists=True, desc="brain mask; found in the series if not given")
+
+
+class _MotionStep(Step):
+    def _load(self) -> tuple[Image, Array]:
+        acquisition, mask_file = self.given("acquisition"), self.given("mask_file")
+        image = checked_series(self.inputs.in_file, acquisition)
+        return image, load_mask(mask_file) if mask_file else find_brain(image, acquisition, self.inputs.in_file)
+
+
+class _CheckInputs(_SeriesInputs):
+    limit = traits.Float(0.25, usedefault=True, desc="the largest shift that passes (voxels)")
+    exclude = traits.Bool(False, usedefault=True, desc="raise RunExcluded where the check fails")
+    one_contrast = traits.Bool(False, usedefault=True, desc="compare label and control volumes with each other")
+
+
+class _CheckOutputs(Outputs):
+    shifts = traits.List(desc="each volume's shift along the three axes (voxels); NaN where it is unknown")
+    max_shift = traits.Float(desc="the largest shift (voxels)")
+    passed = traits.Bool(desc="whether the largest shift is within the limit")
+
+
+class CenterOfMassCheck(_MotionStep):
+    """Check for motion by each volume's centre of mass against the first of its kind (Kida 2004)."""
+
+    input_spec, output_spec = _CheckInputs, _CheckOutputs
+
+    def _run(self, record: Record) -> None:
+        image, mask = self._load()
+        kinds = comparable_volumes(self.given("acquisition"), image.data.shape[3], self.inputs.one_contrast)
+        shifts = center_of_mass_shifts(image.data, mask, kinds)
+        largest = judge_shifts(shifts, self.inputs.limit, self.inputs.exclude, record)
+        self.give(shifts=shifts.tolist(), max_shift=largest, passed=not largest > self.inputs.limit)
+
+
+def judge_shifts(shifts: Array, limit: float, exclude: bool, record: Record) -> float:
+    """Record centre-of-mass shifts (voxels), flag or exclude the run, and return the largest."""
+    if np.isnan(shifts).all():
+        record.notes.append("motion cannot be checked or corrected without label and control images")
+        return np.nan
+    largest = float(np.nanmax(np.abs(shifts)))
+    if largest > limit and exclude:
+        cause = f"its centre of mass moved by {largest:.2f} voxel, past the limit of {limit:g}"
+        raise RunExcluded(cause, "to keep it, use --on-motion flag or raise --com-limit")
+    record.flag(*["motion"] * (largest > limit))
+    record.measures["max_com_shift"] = largest
+    record.plots["shifts"] = shifts.round(5).tolist()
+    record.add_constant("CenterOfMassLimit", limit, "default" if limit == 0.25 else "flag")
+    record.methods.append(f"Motion was checked by the centre of mass, with a limit of {limit:g} voxel [@kida2004].")
+    return largest
+
+
+class _RealignInputs(_SeriesInputs):
+    two_runs = traits.Bool(False, usedefault=True, desc="the series is a control run and then a label run")
+    passed = traits.Bool(desc="whether the centre of mass was still; two such runs are only aligned to each other")
+
+
+class _RealignOutputs(Outputs):
+    out_file = File(desc="the series, aligned to its first ASL volume")
+    motion = traits.List(desc="for each volume, translations (mm) and rotations (rad) along the scanner's axes")
+    matrices_file = File(desc=".npy of (volumes, 4, 4): from the first volume's positions (mm) to each volume's")
+
+
+class Realign(_MotionStep):
+    """Realign rigidly (in-plane for a thin slab), with one cubic interpolation for each volume."""
+
+    input_spec, output_spec = _RealignInputs, _RealignOutputs
+
+    def _run(self, record: Record) -> None:
+        image, mask = self._load()
+        groups, is_label = realign.contrast_groups(self.given("acquisition"), image.data.shape[3], self.inputs.two_runs)
+        each_volume = not (self.inputs.two_runs and self.given("passed"))
+        matrices = realign.estimate_motion(image.data, mask, image.zooms, groups, is_label, each_volume)
+        out_file = self.inputs.in_file
+        if not np.allclose(matrices, np.eye(4)):
+            out_file = save_image("realigned.nii", realign.apply_motion(image.data, matrices, mask), image.affine)
+        np.save("matrices.npy", image.affine @ matrices @ np.linalg.inv(image.affine))
+        motion = realign.world_parameters(matrices, mask.shape, image.affine)
+        displacement = realign.framewise_displacement(motion, realign.head_radius(mask, image.zooms))
+        record.plots |= {"motion": motion.round(7).tolist(), "displacement": displacement.round(6).tolist()}
+        record.measures["mean_fd"] = float(displacement[groups >= 0][1:].sum() / max(np.sum(groups >= 0) - 1, 1))
+        record.methods.append("The series was realigned rigidly, with one cubic interpolation for each volume.")
+        self.give(out_file=out_file, motion=motion.tolist(), matrices_file=os.path.abspath("matrices.npy"))
+
+
+class _AlignInputs(Inputs):
+    in_files = InputMultiObject(File, desc="M0 scans, on any grid")
+    raw_file = File(exists=True, desc="without in_files: the series whose m0scan volumes are meant")
+    series_file = File(exists=True, mandatory=True, desc="realigned ASL series")
+    acquisition = acquisition_input()
+    mask_file = File(exists=True, mandatory=True, desc="brain mask of the series")
+    register = traits.Bool(True, usedefault=True, desc="correct motion too, and not only the headers' difference")
+
+
+class _AlignOutputs(Outputs):
+    m0_series_file = File(desc="all the M0 volumes, on the series' grid")
+
+
+class AlignM0(Step):
+    """Bring M0 volumes onto the series, across their difference in contrast."""
+
+    input_spec, output_spec = _AlignInputs, _AlignOutputs
+
+    def _run(self, record: Record) -> None:
+        acquisition, series = self.inputs.acquisition, load_series(self.inputs.series_file)
+        scans = {file: load_series(file) for file in self.given("in_files", [])}
+        if not scans and "m0scan" in acquisition.volume_types:
+            included = load_series(self.inputs.raw_file).data[..., acquisition.is_type("m0scan")]
+            scans = {None: Image(included, series.affine)}
+        if scans:
+            reference, static = series_reference(series.data, acquisition, with_m0=False)
+            register = static and self.inputs.register
+            aligned = [self._align(scan, Image(reference, series.affine), register, file) for file, scan in scans.items()]
+            record.methods += ["M0 was registered to the series."] * register
+            self.give(m0_series_file=save_image("m0.nii", np.concatenate(aligned, axis=3), series.affine))
+
+    def _align(self, scan: Image, reference: Image, register: bool, file: str | None) -> Array:
+        mask, to_scan = load_mask(self.inputs.mask_file), np.linalg.inv(scan.affine) @ reference.affine
+        if not scan.data.any():
+            raise InputError("the M0 image is empty", "check the conversion from DICOM", file)
+        if covered_share(mask, to_scan, scan.data.shape) < 0.5:
+            raise InputError("by its header, the M0 covers less than half of the ASL series' brain", "check both headers", file)
+        if register:
+            to_scan = align_to_reference(scan.data.mean(axis=3), scan.affine, *reference, mask)
+        return onto_grid(scan.data, to_scan, mask.shape)

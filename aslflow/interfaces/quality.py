@@ -1,0 +1,121 @@
+"""The quality row, the confounds and partial-volume correction."""
+
+from typing import Any
+
+import numpy as np
+
+from aslflow.bids.derivatives import QUALITY, QUALITY_COLUMNS
+from aslflow.bids.images import load_series, load_volume
+from aslflow.bids.writing import write_columns, write_table
+from aslflow.interfaces.base import Brain, File, Inputs, Outputs, Step, traits
+from aslflow.methods import quality
+from aslflow.methods.grid import Array, is_human_sized, slice_axis
+from aslflow.methods.segmentation import CSF, GRAY, WHITE
+from aslflow.record import Record
+
+_MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
+
+
+class _MapInputs(Inputs):
+    cbf_file = File(exists=True, mandatory=True, desc="CBF (mL/100g/min, or normalised)")
+    mask_file = File(exists=True, mandatory=True, desc="brain mask")
+    fractions_file = File(exists=True, desc="the fractions of grey matter, white matter and CSF, as three volumes")
+
+
+class _PartialVolumeOutputs(Outputs):
+    gray_file = File(desc="the CBF of pure grey matter, in the input's units")
+    white_file = File(desc="the CBF of pure white matter, in the input's units")
+
+
+class CorrectPartialVolume(Step):
+    """Regress CBF on the tissue fractions in each 5 × 5 neighbourhood (Asllani 2008)."""
+
+    input_spec, output_spec = _MapInputs, _PartialVolumeOutputs
+
+    def _run(self, record: Record) -> None:
+        if not self.given("fractions_file"):
+            record.notes.append("--pvc needs tissue fractions from a T1w, and there are none: flow is not corrected")
+            return
+        brain = Brain.of(self.inputs.cbf_file, self.inputs.mask_file)
+        cbf, fractions = load_volume(self.inputs.cbf_file).data, load_series(self.inputs.fractions_file).data
+        maps = quality.correct_partial_volume(cbf, fractions, brain.mask, slice_axis(cbf.shape, brain.affine))
+        normalized = record.files.get("desc-normalized_cbf")
+        for label, name, values in zip(("GM", "WM"), ("gray", "white"), maps):
+            description = "CBF of the pure tissue; 0 where the voxel holds under 10% of it"
+            units = normalized["Units"] if normalized else "mL/100g/min"
+            path = record.add_file(f"desc-pv{label}_cbf", brain.save(name, values[brain.mask]), units, description)
+            self.give(**{f"{name}_file": path})
+        record.methods.append("Partial volume was corrected by regression in 5 × 5 voxels [@asllani2008].")
+
+
+class _QualityInputs(_MapInputs):
+    att_file = File(exists=True, desc="transit time (s)")
+    tissue_file = File(exists=True, desc="nearly pure voxels: 1 grey matter, 2 white matter, 3 CSF")
+    arterial_file = File(exists=True, desc="voxels to leave out of every mean")
+    volumes = traits.Int(desc="the number of volumes, for the confounds table")
+    human = traits.Bool(True, usedefault=True, desc="false for another species, whatever its brain's size")
+
+
+class _QualityOutputs(Outputs):
+    quality_file = File(desc="a table of one row: tissue means (mL/100g/min, s), motion (voxels, mm) and flags")
+    confounds_file = File(desc="a table of a row a volume: shifts (voxels), motion (mm, rad) and outliers")
+
+
+class MeasureQuality(Step):
+    """Measure the CBF map, raise its flags, and write the record's measures as tables."""
+
+    input_spec, output_spec = _QualityInputs, _QualityOutputs
+
+    def _run(self, record: Record) -> None:
+        brain = Brain.of(self.inputs.cbf_file, self.inputs.mask_file)
+        cbf, absolute = brain.values(self.inputs.cbf_file), "desc-normalized_cbf" not in record.files
+        regions = self._regions(brain)
+        means = {f"mean_{name}_cbf": _mean(cbf, region) for name, region in regions.items()}
+        human = self.inputs.human and is_human_sized(brain.mask, brain.zooms)
+        record.flag(*quality.flow_flags(means["mean_brain_cbf"], absolute, human))
+        record.measures |= (means if absolute else {}) | self._structure(cbf, regions, brain, absolute)
+        record.flag(*["vascular"] * bool(record.measures.get("spatial_cov", 0) > 1 and not record.flags))
+        record.plots["tissue_file"] = self.given("tissue_file")
+        row = record.measures | {"flags": ",".join(record.flags)}
+        path = write_table("quality.tsv", [row], list(QUALITY_COLUMNS)[:10])
+        self.give(quality_file=record.add_file(QUALITY, path, None, "Quality measures and flags"))
+        record.files[QUALITY] |= {name: {"Description": text} for name, text in QUALITY_COLUMNS.items()}
+        if self.given("volumes"):
+            self.give(confounds_file=_confounds(record, self.inputs.volumes))
+
+    def _regions(self, brain: Brain) -> dict[str, Array]:
+        nothing = np.zeros(brain.mask.sum())
+        tissue, arterial = (brain.values(f) if f else nothing for f in map(self.given, ("tissue_file", "arterial_file")))
+        clean = arterial == 0
+        return {"gm": clean & (tissue == GRAY), "wm": clean & (tissue == WHITE), "brain": clean & (tissue != CSF)}
+
+    def _structure(self, cbf: Array, regions: dict[str, Array], brain: Brain, absolute: bool) -> dict[str, float]:
+        measures, gray = {}, regions["gm"]
+        if self.given("att_file"):
+            att = brain.values(self.inputs.att_file)
+            measures |= {"gm_att": _mean(att, gray), "brain_att": _mean(att, regions["brain"])}
+        if gray.sum() > 1:
+            measures["spatial_cov"] = quality.spatial_cov(cbf[gray])
+        if self.given("fractions_file") and absolute:
+            image, fractions = load_volume(self.inputs.cbf_file).data, load_series(self.inputs.fractions_file).data
+            measures["qei_cbf"] = quality.quality_index(image, fractions, brain.mask, brain.zooms)
+        return measures
+
+
+def _mean(values: Array, region: Array) -> float:
+    return float(values[region].mean(dtype=float)) if region.any() else np.nan
+
+
+def _confounds(record: Record, volumes: int) -> str:
+    def known(name: str, width: int) -> Array:
+        return np.array(record.plots.get(name, np.full((volumes, width), np.nan)), dtype=float).reshape(volumes, -1).T
+
+    columns: dict[str, Any] = dict(zip(("com_x", "com_y", "com_z"), known("shifts", 3)))
+    columns |= dict(zip(_MOTION, known("motion", 6)))
+    columns["framewise_displacement"] = known("displacement", 1)[0]
+    columns["outlier"] = record.plots.get("outliers", [False] * volumes)
+    description = (
+        "A row a volume: shift of the centre of mass along the image's axes (voxels), translations (mm) and "
+        "rotations (rad) along the scanner's, displacement from the volume before (mm), and 1 for a dropped pair"
+    )
+    return record.add_file("desc-confounds_timeseries", write_columns("confounds.tsv", columns), None, description)

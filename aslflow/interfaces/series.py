@@ -1,0 +1,96 @@
+"""Loading a series, and finding its brain."""
+
+import numpy as np
+
+from aslflow.bids.images import Image, load_series, load_volume, read_header, save_image
+from aslflow.errors import InputError
+from aslflow.interfaces.base import File, Inputs, Outputs, Step, acquisition_input
+from aslflow.methods.acquisition import Acquisition
+from aslflow.methods.grid import Array
+from aslflow.methods.reference import reference_mask, series_reference
+from aslflow.record import Record
+
+
+def checked_series(file: str, acquisition: Acquisition | None, partner: str | None = None) -> Image:
+    """A series, with any partner's volumes after its own, that has the volumes its description lists."""
+    data, affine = load_series(file)
+    if partner:
+        data = np.concatenate([data.T, load_series(partner).data.T]).T
+    if acquisition and data.shape[3] != len(acquisition.volume_types):
+        cause = f"it has {data.shape[3]} volumes and the run describes {len(acquisition.volume_types)}"
+        raise InputError(cause, "give the series that the run describes", file)
+    return Image(data, affine)
+
+
+def find_brain(image: Image, acquisition: Acquisition | None, file: str) -> Array:
+    """A mask from the series itself."""
+    try:
+        return _checked(reference_mask(*series_reference(image.data, acquisition), image.zooms))
+    except InputError as error:
+        raise error.about(file) from None
+
+
+def _checked(mask: Array) -> Array:
+    if mask.sum() < 4:
+        raise InputError("no brain can be found in the image", "check the conversion from DICOM")
+    return mask
+
+
+class _LoadInputs(Inputs):
+    in_file = File(mandatory=True, desc="ASL series")
+    partner_file = File(exists=True, desc="a second series on the same grid, whose volumes follow")
+    acquisition = acquisition_input()
+
+
+class _LoadOutputs(Outputs):
+    series_file = File(desc="the series as uncompressed, finite floats")
+    raw_file = File(desc="the same file, under a name that realignment does not take over")
+    mask_file = File(desc="a first brain mask")
+
+
+class LoadSeries(Step):
+    """Unpack a series once for all later steps, and find its brain roughly."""
+
+    input_spec, output_spec = _LoadInputs, _LoadOutputs
+
+    def _run(self, record: Record) -> None:
+        acquisition = self.inputs.acquisition
+        image = checked_series(self.inputs.in_file, acquisition, self.given("partner_file"))
+        empty = [index + 1 for index in np.flatnonzero(acquisition.groups >= 0) if not image.data[..., index].any()]
+        if empty and acquisition.has_pairs:
+            cause = f"volume {empty[0]} is empty" if len(empty) < 3 else f"{len(empty)} of its volumes are empty"
+            raise InputError(cause, "convert it again, or mark such volumes n/a in aslcontext.tsv", self.inputs.in_file)
+        mask = find_brain(image, acquisition, self.inputs.in_file)
+        series = save_image("series.nii", *image)
+        self.give(series_file=series, raw_file=series, mask_file=save_image("mask.nii", mask, image.affine))
+
+
+class _MaskInputs(Inputs):
+    in_file = File(exists=True, mandatory=True, desc="realigned ASL series")
+    acquisition = acquisition_input(mandatory=False)
+    m0_series_file = File(exists=True, desc="M0 volumes on the series' grid, which show the brain best")
+
+
+class _MaskOutputs(Outputs):
+    mask_file = File(desc="brain mask")
+    reference_file = File(desc="the image in which the brain was found")
+    guide_file = File(desc="the same image, if it shows static tissue and not perfusion")
+
+
+class BrainMask(Step):
+    """Find the brain in M0, control or difference images, of any species."""
+
+    input_spec, output_spec = _MaskInputs, _MaskOutputs
+
+    def _run(self, record: Record) -> None:
+        series, m0_file = load_series(self.inputs.in_file), self.given("m0_series_file")
+        own, static = series_reference(series.data, self.given("acquisition"), with_m0=not m0_file)
+        reference, static = (load_volume(m0_file).data, True) if m0_file else (own, static)
+        mask = reference_mask(reference, static, series.zooms)
+        # Where a converter or the scanner blanked the series, there is no measurement.
+        mask = _checked(mask & (own != 0) if self.given("acquisition") and self.inputs.acquisition.has_pairs else mask)
+        affine = read_header(self.inputs.in_file).affine
+        mask_file, reference_file = save_image("mask.nii", mask, affine), save_image("ref.nii", reference, affine)
+        record.add_file("desc-brain_mask", mask_file, None, "Brain mask")
+        record.add_file("aslref", reference_file, "arbitrary", "The image in which the brain was found")
+        self.give(mask_file=mask_file, reference_file=reference_file, guide_file=reference_file if static else None)

@@ -1,0 +1,100 @@
+"""Label-control subtraction."""
+
+import numpy as np
+
+from aslflow.errors import InputError
+from aslflow.interfaces.base import Brain, File, Inputs, Outputs, Step, acquisition_input, mask_input, paradigm_input, traits
+from aslflow.methods.averaging import Averages, average, outlying_pairs, static_means, task_regressors
+from aslflow.methods.denoise import regress_motion
+from aslflow.methods.grid import Array
+from aslflow.methods.realign import head_radius, in_millimeters
+from aslflow.methods.subtraction import pair_volumes
+from aslflow.record import Record
+
+_SOURCES = {"pairwise": "ye1997", "adjacent": "kim1995", "surround": "wong1998", "sinc": "aguirre2002"}
+
+
+def motion_in_millimeters(motion: list[list[float]] | None, brain: Brain, volumes: int) -> Array:
+    """Motion parameters with the rotations as arcs; zeros where there are none."""
+    parameters = np.array(motion) if motion else np.zeros((volumes, 6))
+    return in_millimeters(parameters, head_radius(brain.mask, brain.zooms))
+
+
+class _Inputs(Inputs):
+    in_file = File(exists=True, mandatory=True, desc="ASL series, realigned")
+    acquisition = acquisition_input()
+    mask_file = mask_input()
+    method = traits.Enum(*_SOURCES, usedefault=True, desc="which volumes are subtracted from which")
+    motion = traits.List(desc="from Realign (mm, rad): signal that follows it is regressed out")
+    keep_outliers = traits.Bool(False, usedefault=True, desc="drop no pairs")
+    tissue_file = File(exists=True, desc="tissue classes, for SCORE's structural step")
+    paradigm = paradigm_input()
+
+
+class _Outputs(Outputs):
+    deltam_file = File(desc="mean control minus label for each of `acquisition.timings` (the series' units)")
+    differences_file = File(desc="the differences over time (the series' units)")
+    difference_volumes = traits.List(desc="the volume at which each difference stands")
+    noise_file = File(desc="the standard deviation of one difference, where there are repeats (the series' units)")
+    control_file = File(desc="the mean control for each timing (the series' units)")
+    repeats = traits.List(desc="the number of pairs kept for each timing")
+    outliers = traits.List(desc="for each volume, whether it was dropped")
+
+
+class Subtract(Step):
+    """Drop outlying pairs, regress out motion, subtract label from control and average each timing."""
+
+    input_spec, output_spec = _Inputs, _Outputs
+
+    def _run(self, record: Record) -> None:
+        acquisition, paradigm = self.inputs.acquisition, self.given("paradigm")
+        brain, pairs = Brain.of(self.inputs.in_file, self.given("mask_file")), pair_volumes(acquisition)
+        if not len(pairs):
+            raise InputError("it has no pairs or differences", "check aslcontext.tsv", self.inputs.in_file)
+        rows = brain.rows(self.inputs.in_file, len(acquisition.volume_types))
+        keep = self._kept_pairs(rows, brain, len(pairs), record)
+        used, dropped = (np.isin(np.arange(rows.shape[1]), pairs[which]) for which in (keep, ~keep))
+        if self.given("motion") and acquisition.has_pairs:
+            rows = self._without_motion(rows, brain, used, record)
+        self._save(average(rows, acquisition, self.inputs.method, keep, paradigm), brain, record)
+        if acquisition.has_pairs:
+            self.give(control_file=brain.save("control", static_means(rows, acquisition, used, paradigm)))
+            record.facts["Subtraction"] = self.inputs.method
+            record.methods.append(f"Differences came from {self.inputs.method} subtraction [@{_SOURCES[self.inputs.method]}].")
+        record.plots["outliers"] = dropped.tolist()
+        self.give(outliers=dropped.tolist())
+
+    def _kept_pairs(self, rows: Array, brain: Brain, count: int, record: Record) -> Array:
+        keep = np.ones(count, dtype=bool)
+        if not self.inputs.keep_outliers:
+            tissues = brain.values(self.inputs.tissue_file) if self.given("tissue_file") else None
+            keep = ~outlying_pairs(rows, self.inputs.acquisition, self.given("paradigm"), tissues)
+            rule = "their distance from the median" + ("" if tissues is None else " and by SCORE [@dolui2017]")
+            record.methods.append(f"Outlying pairs ({count - keep.sum()} of {count}) were dropped by {rule}.")
+        record.measures |= {"n_pairs_kept": int(keep.sum()), "n_pairs": count}
+        record.flag(*["outliers"] * bool(keep.mean() < 0.75))
+        return keep
+
+    def _without_motion(self, rows: Array, brain: Brain, used: Array, record: Record) -> Array:
+        acquisition, paradigm = self.inputs.acquisition, self.given("paradigm")
+        motion = motion_in_millimeters(self.inputs.motion, brain, len(used))
+        protected = task_regressors(acquisition, paradigm) if paradigm else None
+        rows, components = regress_motion(rows, acquisition, used, motion, float(np.median(brain.zooms)), protected)
+        if components:
+            record.methods.append(f"Principal components of the motion ({components}) were regressed out.")
+        return rows
+
+    def _save(self, averages: Averages, brain: Brain, record: Record) -> None:
+        if not averages.deltam.any():
+            raise InputError("label and control are identical", "check aslcontext.tsv and the conversion from DICOM")
+        deltam = brain.save("deltam", averages.deltam)
+        record.add_file("deltam", deltam, "arbitrary", "Mean control minus label, for each timing in Acquisition")
+        self.give(
+            deltam_file=deltam,
+            differences_file=brain.save("differences", averages.differences.values),
+            difference_volumes=averages.differences.volumes.tolist(),
+            noise_file=None if averages.noise is None else brain.save("noise", averages.noise),
+            repeats=averages.repeats.tolist(),
+        )
+
+

@@ -1,0 +1,64 @@
+"""From a realigned series to its mean differences: outliers out, motion regressed, the task set aside."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from aslflow.methods.acquisition import Acquisition
+from aslflow.methods.denoise import find_outliers, without_task
+from aslflow.methods.grid import Array
+from aslflow.methods.paradigm import Paradigm, flow_times, resting_level
+from aslflow.methods.subtraction import Differences, difference_noise, pair_volumes, subtract
+
+
+class Averages(NamedTuple):
+    """ΔM at rest (voxels, timings), the pairs behind each timing, the noise of one pair, and the series."""
+
+    deltam: Array
+    repeats: Array
+    noise: Array | None
+    differences: Differences
+
+
+def task_regressors(acquisition: Acquisition, paradigm: Paradigm) -> Array:
+    """What a task may change in each volume: the responses of flow and of BOLD, (volumes, 2 × conditions)."""
+    times = np.array(acquisition.volume_times)
+    return np.hstack([paradigm.regressors(flow_times(acquisition)), paradigm.regressors(times)])
+
+
+def outlying_pairs(rows: Array, acquisition: Acquisition, paradigm: Paradigm | None, tissues: Array | None) -> Array:
+    """Which of the pairs of `pair_volumes` to drop."""
+    return find_outliers(_pairwise_at_rest(rows, acquisition, paradigm, None), tissues)
+
+
+def _pairwise_at_rest(
+    rows: Array, acquisition: Acquisition, paradigm: Paradigm | None, keep: Array | None
+) -> Differences:
+    pairwise = subtract(rows, acquisition, keep=keep)
+    if paradigm is None:
+        return pairwise
+    controls, labels = pair_volumes(acquisition)[slice(None) if keep is None else keep].T
+    regressors = task_regressors(acquisition, paradigm)
+    # BOLD that rises between a pair's two images leaks into their difference.
+    return without_task(pairwise, np.hstack([regressors[controls], regressors[controls] - regressors[labels]]))
+
+
+def average(rows: Array, acquisition: Acquisition, method: str, keep: Array, paradigm: Paradigm | None) -> Averages:
+    """Subtract the kept pairs of (voxels, volumes), and average each timing."""
+    pairwise = _pairwise_at_rest(rows, acquisition, paradigm, keep)
+    plain = method == "pairwise" and paradigm is None
+    differences = pairwise if plain else subtract(rows, acquisition, method, keep)
+    task = paradigm.regressors(flow_times(acquisition)) if paradigm else np.empty((rows.shape[1], 0))
+    means = [
+        resting_level(differences.values[:, members], task[differences.volumes[members]])
+        for members in (differences.groups == group for group in range(len(acquisition.timings)))
+    ]
+    return Averages(np.column_stack(means), np.bincount(pairwise.groups), difference_noise(pairwise), differences)
+
+
+def static_means(rows: Array, acquisition: Acquisition, used: Array, paradigm: Paradigm | None) -> Array:
+    """The control image at rest for each timing: (voxels, timings)."""
+    task = paradigm.regressors(np.array(acquisition.volume_times)) if paradigm else np.empty((len(used), 0))
+    controls = used & acquisition.is_type("control")
+    groups = [controls & (acquisition.groups == group) for group in range(len(acquisition.timings))]
+    return np.column_stack([resting_level(rows[:, members], task[members]) for members in groups])

@@ -1,0 +1,293 @@
+"""The choice of model, calibration and constants for a run. It is made here, once, and recorded."""
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from aslflow.bids.run import Run
+from aslflow.bids.tables import read_paradigm
+from aslflow.errors import InputError
+from aslflow.methods.acquisition import Acquisition
+from aslflow.methods.constants import Constants, default_constants
+from aslflow.methods.paradigm import Paradigm
+from aslflow.record import Record
+from aslflow.settings import TEMPLATE, Settings
+
+_FAIR_TIS = 5
+_SIDECAR_NAMES = {"t1_blood": "T1Blood", "t1_tissue": "T1Tissue", "mt_delta": "MTDelta"}
+_ONLY_IN = {"exchange_time": "kinetic", "mt_delta": "steady-state", "extraction": "steady-state"}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """How a run is analysed.
+
+    Attributes
+    ----------
+    model : "consensus", "kinetic", "steady-state", "fair-t1", or "scanner" for a stored CBF map.
+    att : the transit time (s) where it is taken as known; None where it is fitted or not needed.
+    m0_source : "saturation", "scan", "estimate", "control", "inversion", or None.
+    r1_source : "saturation", "inversion", "map", "m0", "control", or None.
+    segmentation : "r1", "t1w", or None.
+    task_error : why a run with events has no `paradigm`.
+    """
+
+    acquisition: Acquisition
+    constants: Constants
+    model: str
+    att: float | None
+    m0_source: str | None
+    r1_source: str | None
+    segmentation: str | None
+    subtraction: str
+    spaces: tuple[str, ...]
+    uses_t1w: bool
+    paradigm: Paradigm | None
+    task_error: InputError | None
+    record: Record
+
+    @property
+    def fits_transit(self) -> bool:
+        """Whether the transit time comes from the data."""
+        return self.model == "kinetic" and self.att is None
+
+
+def make_plan(run: Run, settings: Settings) -> Plan:
+    """Decide how to analyse a run; raise `InputError` where the data cannot support what is asked."""
+    try:
+        return _make_plan(run, settings)
+    except InputError as error:
+        raise error.about(run.asl_file) from None
+
+
+def _make_plan(run: Run, settings: Settings) -> Plan:
+    record = Record(notes=list(run.notes))
+    acquisition = _with_bolus(run.acquisition, settings)
+    model = _choose_model(run, acquisition, settings)
+    _check_model(model, run, acquisition, settings)
+    constants = _constants(acquisition, model, settings, record)
+    paradigm, task_error = _paradigm(run, model, record)
+    r1_source, uses_t1w = _r1_source(run, acquisition), bool(run.t1w_file and "t1w" not in settings.ignore)
+    subtraction = settings.subtraction.replace("auto", "surround" if paradigm else "pairwise")
+    record.facts |= {"Model": model, "Acquisition": _summary(acquisition)}
+    record.notes += _cautions(model, acquisition, constants, settings)
+    return Plan(
+        acquisition=acquisition,
+        constants=constants,
+        model=model,
+        att=_transit_time(model, acquisition, settings, record),
+        m0_source=_m0_source(run, acquisition, model),
+        r1_source=r1_source,
+        segmentation=_segmentation(settings, r1_source, uses_t1w and run.human),
+        subtraction=subtraction,
+        spaces=_spaces(settings, uses_t1w, record),
+        uses_t1w=uses_t1w,
+        paradigm=paradigm,
+        task_error=task_error,
+        record=record,
+    )
+
+
+def _with_bolus(acquisition: Acquisition, settings: Settings) -> Acquisition:
+    if settings.bolus_duration is None:
+        return acquisition
+    if len({timing.duration for timing in acquisition.timings}) > 1:
+        raise InputError("--bolus-duration gives one duration, and the run has several", "leave the option out")
+    return replace(acquisition, durations=(settings.bolus_duration,) * len(acquisition.durations))
+
+
+def _samples(acquisition: Acquisition) -> set[tuple[float, float]]:
+    """The distinct delays and durations from which flow is taken."""
+    timings = acquisition.timings
+    return {timings[index][:2] for index in acquisition.flow_timings}
+
+
+def _is_inversion_series(acquisition: Acquisition) -> bool:
+    return acquisition.inversion_recovery and len({timing.delay for timing in acquisition.timings}) >= _FAIR_TIS
+
+
+def _choose_model(run: Run, acquisition: Acquisition, settings: Settings) -> str:
+    samples, has_m0 = _samples(acquisition), run.m0_type != "Absent" or run.saturation_file
+    if not samples or "cbf" in acquisition.volume_types and not has_m0 and _m0_source(run, acquisition, "") is None:
+        return "scanner"
+    if settings.model != "auto":
+        return settings.model
+    if _is_inversion_series(acquisition) and not acquisition.has_cutoff and not has_m0:
+        return "fair-t1"
+    if len(samples) > 1 or acquisition.pulsed and not acquisition.has_cutoff:
+        return "kinetic"
+    undelayed = run.fast_casl or acquisition.labeling == "CASL" and min(samples)[0] == 0
+    return "steady-state" if undelayed and acquisition.has_pairs and not acquisition.suppressed else "consensus"
+
+
+def _check_model(model: str, run: Run, acquisition: Acquisition, settings: Settings) -> None:
+    samples = _samples(acquisition)
+    if model == "scanner":
+        return
+    if run.fast_casl and (model != "steady-state" or not acquisition.volume_times):
+        raise InputError("fast CASL needs the steady-state model and a RepetitionTime", "check --model and the sidecar")
+    if model == "fair-t1" and not (_is_inversion_series(acquisition) and not acquisition.has_cutoff):
+        cause = f"--model fair-t1 needs FAIR at {_FAIR_TIS} or more TIs, without cut-off, presaturation or suppression"
+        raise InputError(cause, "use --model auto")
+    unsuited = acquisition.pulsed or len(samples) > 1 or not acquisition.has_pairs or acquisition.suppressed
+    if model == "steady-state" and unsuited:
+        cause = "--model steady-state needs unsuppressed label and control images of one continuous labelling"
+        raise InputError(cause, "use --model auto")
+    if model == "consensus" and not acquisition.has_cutoff:
+        cause = "the consensus formula needs a bolus duration, and this PASL has no cut-off"
+        raise InputError(cause, "give --bolus-duration, or use --model auto")
+    if len(samples) == 1:
+        _check_one_delay(model, acquisition, settings)
+
+
+def _check_one_delay(model: str, acquisition: Acquisition, settings: Settings) -> None:
+    delay, duration = min(_samples(acquisition))
+    cutoff = acquisition.slice_saturation or (duration if np.isfinite(duration) else 0)
+    if acquisition.pulsed and delay <= cutoff:
+        cause = f"PostLabelingDelay ({delay:g} s) is not after BolusCutOffDelayTime ({cutoff:g} s)"
+        raise InputError(cause, "in PASL, PostLabelingDelay is the whole inversion time TI: correct the sidecar")
+    wants_fit = settings.transit == "pooled" or model == "kinetic" and acquisition.has_cutoff and delay > 0
+    if wants_fit and settings.att is None:
+        cause = "a transit-time fit needs two or more delays or labelling durations, and the run has one delay"
+        raise InputError(cause, "give the transit time with --att, or leave out --model and --transit")
+    if model == "kinetic" and (settings.att or 0) >= delay + (0 if acquisition.pulsed else duration):
+        raise InputError(f"with --att {settings.att:g} no label arrives before the image", "give a shorter --att")
+
+
+def _constants(acquisition: Acquisition, model: str, settings: Settings, record: Record) -> Constants:
+    names = [field.name for field in fields(Constants)]
+    given = {name: getattr(settings, name) for name in names if getattr(settings, name) is not None}
+    if model != "kinetic" and given.pop("exchange_time", None):
+        record.notes.append(f"--exchange-time has no part in the {model} model")
+    constants = replace(default_constants(acquisition), **given)
+    for name in (name for name in names if _ONLY_IN.get(name, model) == model and model != "scanner"):
+        from_sidecar = name == "labeling_efficiency" and acquisition.efficiency is not None
+        source = "flag" if name in given else "sidecar" if from_sidecar else "default"
+        record.add_constant(_SIDECAR_NAMES.get(name, name.title().replace("_", "")), getattr(constants, name), source)
+    if acquisition.timings and acquisition.has_cutoff:
+        durations = sorted({acquisition.slice_saturation or timing.duration for timing in acquisition.timings})
+        source = "sidecar" if settings.bolus_duration is None else "flag"
+        record.add_constant("BolusDuration", durations[0] if len(durations) == 1 else durations, source)
+    return constants
+
+
+def _cautions(model: str, acquisition: Acquisition, constants: Constants, settings: Settings) -> list[str]:
+    """What the user should know of the assumptions that this run needs."""
+    delay, duration = max(_samples(acquisition), default=(0.0, np.inf))
+    efficiency_known = acquisition.efficiency or settings.labeling_efficiency
+    cautions = {
+        "BackgroundSuppressionNumberPulses is missing: one pulse is assumed in the labelling efficiency": (
+            acquisition.suppressed and acquisition.suppression_pulses is None and not efficiency_known
+        ),
+        "above 7 T the T1 of tissue is not tabulated: that at 7 T is assumed; see --t1-tissue": (
+            acquisition.field_strength > 7.35 and settings.t1_tissue is None
+        ),
+        "a separate labelling coil needs --mt-delta: 0 is assumed": (
+            model == "steady-state" and acquisition.separate_coil and settings.mt_delta is None
+        ),
+        "the labelling is shorter than three times T1: without a steady state, flow is underestimated; "
+        "see --model kinetic": model == "steady-state" and 0.3 < duration < 3 * constants.t1_tissue,
+        "the consensus formula uses only the longest delay": model == "consensus" and len(_samples(acquisition)) > 1,
+        "--att has no part in the consensus formula: see --model kinetic": model == "consensus" and settings.att,
+        "the TI is before tissue's null, where magnitude images reverse the sign of the difference": (
+            acquisition.inversion_recovery and delay < 0.69 * constants.t1_tissue
+        ),
+        "the repetition time is shorter than labelling and delay together: check the sidecar": (
+            0 < max(acquisition.repetition_times, default=0) < delay + (0 if acquisition.pulsed else duration) < np.inf
+        ),
+    }
+    return [text for text, applies in cautions.items() if applies and model != "scanner"]
+
+
+def _transit_time(model: str, acquisition: Acquisition, settings: Settings, record: Record) -> float | None:
+    if model not in ("kinetic", "steady-state") or settings.att is None and len(_samples(acquisition)) > 1:
+        return None
+    if settings.att is None:
+        record.notes.append("one delay cannot give the transit time: 0 is assumed, which biases flow low; see --att")
+    if not acquisition.has_cutoff:
+        record.notes.append("the bolus has no cut-off: it is assumed to outlast the TI; see --bolus-duration")
+    record.add_constant("TransitTime", settings.att or 0.0, "default" if settings.att is None else "flag")
+    return settings.att or 0.0
+
+
+def _m0_source(run: Run, acquisition: Acquisition, model: str) -> str | None:
+    if run.saturation_file or run.m0_type != "Absent":
+        return "saturation" if run.saturation_file else "estimate" if run.m0_type == "Estimate" else "scan"
+    if acquisition.inversion_recovery:
+        return "inversion" if _is_inversion_series(acquisition) else None
+    if acquisition.suppressed or not acquisition.has_pairs:
+        return None
+    if model != "steady-state" and not acquisition.presaturated and not all(acquisition.repetition_times or [0]):
+        cause = "the control images must serve as M0, and RepetitionTimePreparation is missing or 0"
+        raise InputError(cause, "add it to the sidecar, in seconds")
+    return "control"
+
+
+def m0_times(run: Run) -> tuple[float, ...]:
+    """The repetition time (s) of each M0 volume, separate or included."""
+    acquisition = run.acquisition
+    included = (time for time, kind in zip(acquisition.repetition_times, acquisition.volume_types) if kind == "m0scan")
+    return run.m0_times or tuple(included)
+
+
+def _r1_source(run: Run, acquisition: Acquisition) -> str | None:
+    times = m0_times(run) or (1.0,)
+    controls = acquisition.has_pairs and not (acquisition.suppressed or acquisition.inversion_recovery)
+    offers = {
+        "saturation": run.saturation_file,
+        "inversion": _is_inversion_series(acquisition),
+        "map": run.relaxation_file,
+        "m0": max(times) >= 1.5 * min(times) and 0 < min(times) < 3.5,
+        "control": controls and len({timing[:2] for timing in acquisition.timings}) >= 3,
+    }
+    return next((source for source, offered in offers.items() if offered), None)
+
+
+def _segmentation(settings: Settings, r1_source: str | None, has_t1w: bool) -> str | None:
+    if settings.segmentation == "r1" and r1_source is None:
+        raise InputError(
+            "--segmentation r1 needs a source of R1, and the run has none",
+            "add a saturation series, M0 scans at several TRs or an R1map or T1map; or leave the option out",
+        )
+    if settings.segmentation == "t1w" and not has_t1w:
+        raise InputError("--segmentation t1w needs a T1w of a human head, and none is used", "leave the option out")
+    if settings.segmentation != "auto":
+        return None if settings.segmentation == "none" else settings.segmentation
+    return "t1w" if has_t1w and r1_source != "saturation" else "r1" if r1_source else None
+
+
+def _spaces(settings: Settings, has_t1w: bool, record: Record) -> tuple[str, ...]:
+    """The spaces beyond the run's own, whose maps are always written."""
+    wanted = settings.output_spaces or ((TEMPLATE,) if has_t1w else ())
+    if "T1w" in wanted and not has_t1w:
+        record.notes.append("there is no T1w, so there are no maps in its space")
+    return tuple(space for space in dict.fromkeys(wanted) if space == TEMPLATE or space == "T1w" and has_t1w)
+
+
+def _paradigm(run: Run, model: str, record: Record) -> tuple[Paradigm | None, InputError | None]:
+    if run.events_file is None or model == "scanner":
+        return None, None
+    try:
+        paradigm = read_paradigm(run.events_file, run.acquisition.volume_times)
+    except InputError as error:
+        record.notes.append("the events cannot be used, so resting CBF is the mean of the whole run")
+        return None, error
+    if paradigm is None:
+        record.notes.append(f"{run.events_file.name} lists no events: the run is taken as rest")
+    elif paradigm.baseline:
+        record.notes.append(f"the conditions fill the scan: {paradigm.baseline!r} is taken as the baseline")
+    return paradigm, None
+
+
+def _summary(acquisition: Acquisition) -> dict[str, object]:
+    """What the group level compares across subjects."""
+    timings = acquisition.timings
+    return {
+        "ArterialSpinLabelingType": acquisition.labeling,
+        "MagneticFieldStrength": acquisition.field_strength,
+        "PostLabelingDelay": [timing.delay for timing in timings],
+        "LabelingDuration": [timing.duration for timing in timings],
+        "VascularCrushing": [timing.crusher > 0 for timing in timings],
+        "BackgroundSuppression": acquisition.suppressed,
+        "SliceTimingCorrected": any(acquisition.slice_times),
+    }
