@@ -1,5 +1,6 @@
 """The errors that a user's data or call can cause."""
 
+import errno
 from os import PathLike
 
 
@@ -23,3 +24,19 @@ class InputError(ValueError):
 
 class RunExcluded(InputError):
     """The run broke a rule that the user set for leaving runs out."""
+
+
+def explain(error: BaseException) -> InputError:
+    """Any failure as a cause and a remedy."""
+    if isinstance(error, InputError):
+        return error
+    if isinstance(error, MemoryError):
+        return InputError("there is not enough memory", "lower --nprocs, or use a machine with more")
+    if isinstance(error, OSError):
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        remedy = "free some space" if full else "check the folder and its permissions"
+        return InputError(f"a file could not be used ({error})", f"{remedy}, and repeat the command")
+    cause = (
+        f"the analysis failed ({type(error).__name__}: {(str(error).strip() or '?').splitlines()[-1][:300]})"
+    )
+    return InputError(cause, "check that the images show a brain; if so, report this with the output of -v")

@@ -4,11 +4,11 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from aslflow.bids.run import Run
+from aslflow.bids.run import FlipPair, Run
 from aslflow.bids.tables import read_paradigm
 from aslflow.errors import InputError
 from aslflow.methods.acquisition import Acquisition
-from aslflow.methods.constants import Constants, default_constants
+from aslflow.methods.constants import Constants, default_constants, t1_gray
 from aslflow.methods.paradigm import Paradigm
 from aslflow.record import Record
 from aslflow.settings import TEMPLATE, Settings
@@ -29,7 +29,6 @@ class Plan:
     m0_source : "saturation", "scan", "estimate", "control", "inversion", or None.
     r1_source : "saturation", "inversion", "map", "m0", "control", or None.
     segmentation : "r1", "t1w", or None.
-    task_error : why a run with events has no `paradigm`.
     """
 
     acquisition: Acquisition
@@ -43,7 +42,6 @@ class Plan:
     spaces: tuple[str, ...]
     uses_t1w: bool
     paradigm: Paradigm | None
-    task_error: InputError | None
     record: Record
 
     @property
@@ -60,16 +58,45 @@ def make_plan(run: Run, settings: Settings) -> Plan:
         raise error.about(run.asl_file) from None
 
 
+def plan_dual_flip(
+    pair: FlipPair, settings: Settings, has_r1: bool
+) -> tuple[Paradigm | None, Constants, Record]:
+    """The paradigm and constants for two flip angles, and the record of where they came from."""
+    record, times = Record(notes=list(pair.notes)), pair.repetition_time * np.arange(pair.volumes)
+    if settings.t1_tissue is None and not has_r1:
+        if pair.field_strength is None:
+            cause = "the T1 of tissue is unknown: no resting ASL run measures it, and MagneticFieldStrength is missing"
+            raise InputError(cause, "give --t1-tissue", pair.low_files[0])
+        record.notes.append(
+            "no resting ASL run measures T1: that of grey matter at this field is assumed; see --t1-tissue"
+        )
+    constants = Constants(
+        t1_tissue=settings.t1_tissue or t1_gray(pair.field_strength or 3.0),
+        partition_coefficient=settings.partition_coefficient or Constants.partition_coefficient,
+    )
+    if settings.t1_tissue is None and has_r1:
+        record.add_constant("TissueR1", "the resting run's R1 map", "data")
+    record.add_constant("T1Tissue", constants.t1_tissue, "flag" if settings.t1_tissue else "default")
+    source = "flag" if settings.partition_coefficient else "default"
+    record.add_constant("PartitionCoefficient", constants.partition_coefficient, source)
+    return read_paradigm(pair.events_file, times), constants, record
+
+
 def _make_plan(run: Run, settings: Settings) -> Plan:
     record = Record(notes=list(run.notes))
     acquisition = _with_bolus(run.acquisition, settings)
     model = _choose_model(run, acquisition, settings)
     _check_model(model, run, acquisition, settings)
     constants = _constants(acquisition, model, settings, record)
-    paradigm, task_error = _paradigm(run, model, record)
-    r1_source, uses_t1w = _r1_source(run, acquisition), bool(run.t1w_file and "t1w" not in settings.ignore)
+    paradigm = _paradigm(run, model, record)
+    r1_source, uses_t1w = (
+        _r1_source(run, acquisition),
+        bool(run.t1w_file and run.human and "t1w" not in settings.ignore),
+    )
     subtraction = settings.subtraction.replace("auto", "surround" if paradigm else "pairwise")
     record.facts |= {"Model": model, "Acquisition": _summary(acquisition)}
+    if settings.deconvolve and not run.fast_casl and not settings.dual_flip:
+        record.notes.append("--deconvolve is for fast CASL, and has no part in this run")
     record.notes += _cautions(model, acquisition, constants, settings)
     return Plan(
         acquisition=acquisition,
@@ -78,12 +105,11 @@ def _make_plan(run: Run, settings: Settings) -> Plan:
         att=_transit_time(model, acquisition, settings, record),
         m0_source=_m0_source(run, acquisition, model),
         r1_source=r1_source,
-        segmentation=_segmentation(settings, r1_source, uses_t1w and run.human),
+        segmentation=_segmentation(settings, r1_source, uses_t1w),
         subtraction=subtraction,
-        spaces=_spaces(settings, uses_t1w, record),
+        spaces=_spaces(run, settings, uses_t1w, record),
         uses_t1w=uses_t1w,
         paradigm=paradigm,
-        task_error=task_error,
         record=record,
     )
 
@@ -92,7 +118,9 @@ def _with_bolus(acquisition: Acquisition, settings: Settings) -> Acquisition:
     if settings.bolus_duration is None:
         return acquisition
     if len({timing.duration for timing in acquisition.timings}) > 1:
-        raise InputError("--bolus-duration gives one duration, and the run has several", "leave the option out")
+        raise InputError(
+            "--bolus-duration gives one duration, and the run has several", "leave the option out"
+        )
     return replace(acquisition, durations=(settings.bolus_duration,) * len(acquisition.durations))
 
 
@@ -103,12 +131,19 @@ def _samples(acquisition: Acquisition) -> set[tuple[float, float]]:
 
 
 def _is_inversion_series(acquisition: Acquisition) -> bool:
-    return acquisition.inversion_recovery and len({timing.delay for timing in acquisition.timings}) >= _FAIR_TIS
+    return (
+        acquisition.inversion_recovery and len({timing.delay for timing in acquisition.timings}) >= _FAIR_TIS
+    )
 
 
 def _choose_model(run: Run, acquisition: Acquisition, settings: Settings) -> str:
     samples, has_m0 = _samples(acquisition), run.m0_type != "Absent" or run.saturation_file
-    if not samples or "cbf" in acquisition.volume_types and not has_m0 and _m0_source(run, acquisition, "") is None:
+    if (
+        not samples
+        or "cbf" in acquisition.volume_types
+        and not has_m0
+        and _m0_source(run, acquisition, "") is None
+    ):
         return "scanner"
     if settings.model != "auto":
         return settings.model
@@ -117,7 +152,9 @@ def _choose_model(run: Run, acquisition: Acquisition, settings: Settings) -> str
     if len(samples) > 1 or acquisition.pulsed and not acquisition.has_cutoff:
         return "kinetic"
     undelayed = run.fast_casl or acquisition.labeling == "CASL" and min(samples)[0] == 0
-    return "steady-state" if undelayed and acquisition.has_pairs and not acquisition.suppressed else "consensus"
+    return (
+        "steady-state" if undelayed and acquisition.has_pairs and not acquisition.suppressed else "consensus"
+    )
 
 
 def _check_model(model: str, run: Run, acquisition: Acquisition, settings: Settings) -> None:
@@ -125,7 +162,9 @@ def _check_model(model: str, run: Run, acquisition: Acquisition, settings: Setti
     if model == "scanner":
         return
     if run.fast_casl and (model != "steady-state" or not acquisition.volume_times):
-        raise InputError("fast CASL needs the steady-state model and a RepetitionTime", "check --model and the sidecar")
+        raise InputError(
+            "fast CASL needs the steady-state model and a RepetitionTime", "check --model and the sidecar"
+        )
     if model == "fair-t1" and not (_is_inversion_series(acquisition) and not acquisition.has_cutoff):
         cause = f"--model fair-t1 needs FAIR at {_FAIR_TIS} or more TIs, without cut-off, presaturation or suppression"
         raise InputError(cause, "use --model auto")
@@ -145,13 +184,19 @@ def _check_one_delay(model: str, acquisition: Acquisition, settings: Settings) -
     cutoff = acquisition.slice_saturation or (duration if np.isfinite(duration) else 0)
     if acquisition.pulsed and delay <= cutoff:
         cause = f"PostLabelingDelay ({delay:g} s) is not after BolusCutOffDelayTime ({cutoff:g} s)"
-        raise InputError(cause, "in PASL, PostLabelingDelay is the whole inversion time TI: correct the sidecar")
+        raise InputError(
+            cause, "in PASL, PostLabelingDelay is the whole inversion time TI: correct the sidecar"
+        )
     wants_fit = settings.transit == "pooled" or model == "kinetic" and acquisition.has_cutoff and delay > 0
     if wants_fit and settings.att is None:
-        cause = "a transit-time fit needs two or more delays or labelling durations, and the run has one delay"
+        cause = (
+            "a transit-time fit needs two or more delays or labelling durations, and the run has one delay"
+        )
         raise InputError(cause, "give the transit time with --att, or leave out --model and --transit")
     if model == "kinetic" and (settings.att or 0) >= delay + (0 if acquisition.pulsed else duration):
-        raise InputError(f"with --att {settings.att:g} no label arrives before the image", "give a shorter --att")
+        raise InputError(
+            f"with --att {settings.att:g} no label arrives before the image", "give a shorter --att"
+        )
 
 
 def _constants(acquisition: Acquisition, model: str, settings: Settings, record: Record) -> Constants:
@@ -163,9 +208,13 @@ def _constants(acquisition: Acquisition, model: str, settings: Settings, record:
     for name in (name for name in names if _ONLY_IN.get(name, model) == model and model != "scanner"):
         from_sidecar = name == "labeling_efficiency" and acquisition.efficiency is not None
         source = "flag" if name in given else "sidecar" if from_sidecar else "default"
-        record.add_constant(_SIDECAR_NAMES.get(name, name.title().replace("_", "")), getattr(constants, name), source)
+        record.add_constant(
+            _SIDECAR_NAMES.get(name, name.title().replace("_", "")), getattr(constants, name), source
+        )
     if acquisition.timings and acquisition.has_cutoff:
-        durations = sorted({acquisition.slice_saturation or timing.duration for timing in acquisition.timings})
+        durations = sorted(
+            {acquisition.slice_saturation or timing.duration for timing in acquisition.timings}
+        )
         source = "sidecar" if settings.bolus_duration is None else "flag"
         record.add_constant("BolusDuration", durations[0] if len(durations) == 1 else durations, source)
     return constants
@@ -187,13 +236,18 @@ def _cautions(model: str, acquisition: Acquisition, constants: Constants, settin
         ),
         "the labelling is shorter than three times T1: without a steady state, flow is underestimated; "
         "see --model kinetic": model == "steady-state" and 0.3 < duration < 3 * constants.t1_tissue,
-        "the consensus formula uses only the longest delay": model == "consensus" and len(_samples(acquisition)) > 1,
-        "--att has no part in the consensus formula: see --model kinetic": model == "consensus" and settings.att,
+        "the consensus formula uses only the longest delay": model == "consensus"
+        and len(_samples(acquisition)) > 1,
+        "--att has no part in the consensus formula: see --model kinetic": model == "consensus"
+        and settings.att,
         "the TI is before tissue's null, where magnitude images reverse the sign of the difference": (
             acquisition.inversion_recovery and delay < 0.69 * constants.t1_tissue
         ),
         "the repetition time is shorter than labelling and delay together: check the sidecar": (
-            0 < max(acquisition.repetition_times, default=0) < delay + (0 if acquisition.pulsed else duration) < np.inf
+            0
+            < max(acquisition.repetition_times, default=0)
+            < delay + (0 if acquisition.pulsed else duration)
+            < np.inf
         ),
     }
     return [text for text, applies in cautions.items() if applies and model != "scanner"]
@@ -203,7 +257,9 @@ def _transit_time(model: str, acquisition: Acquisition, settings: Settings, reco
     if model not in ("kinetic", "steady-state") or settings.att is None and len(_samples(acquisition)) > 1:
         return None
     if settings.att is None:
-        record.notes.append("one delay cannot give the transit time: 0 is assumed, which biases flow low; see --att")
+        record.notes.append(
+            "one delay cannot give the transit time: 0 is assumed, which biases flow low; see --att"
+        )
     if not acquisition.has_cutoff:
         record.notes.append("the bolus has no cut-off: it is assumed to outlast the TI; see --bolus-duration")
     record.add_constant("TransitTime", settings.att or 0.0, "default" if settings.att is None else "flag")
@@ -217,7 +273,11 @@ def _m0_source(run: Run, acquisition: Acquisition, model: str) -> str | None:
         return "inversion" if _is_inversion_series(acquisition) else None
     if acquisition.suppressed or not acquisition.has_pairs:
         return None
-    if model != "steady-state" and not acquisition.presaturated and not all(acquisition.repetition_times or [0]):
+    if (
+        model != "steady-state"
+        and not acquisition.presaturated
+        and not all(acquisition.repetition_times or [0])
+    ):
         cause = "the control images must serve as M0, and RepetitionTimePreparation is missing or 0"
         raise InputError(cause, "add it to the sidecar, in seconds")
     return "control"
@@ -226,7 +286,9 @@ def _m0_source(run: Run, acquisition: Acquisition, model: str) -> str | None:
 def m0_times(run: Run) -> tuple[float, ...]:
     """The repetition time (s) of each M0 volume, separate or included."""
     acquisition = run.acquisition
-    included = (time for time, kind in zip(acquisition.repetition_times, acquisition.volume_types) if kind == "m0scan")
+    included = (
+        time for time, kind in zip(acquisition.repetition_times, acquisition.volume_types) if kind == "m0scan"
+    )
     return run.m0_times or tuple(included)
 
 
@@ -250,33 +312,40 @@ def _segmentation(settings: Settings, r1_source: str | None, has_t1w: bool) -> s
             "add a saturation series, M0 scans at several TRs or an R1map or T1map; or leave the option out",
         )
     if settings.segmentation == "t1w" and not has_t1w:
-        raise InputError("--segmentation t1w needs a T1w of a human head, and none is used", "leave the option out")
+        raise InputError(
+            "--segmentation t1w needs a T1w of a human head, and none is used", "leave the option out"
+        )
     if settings.segmentation != "auto":
         return None if settings.segmentation == "none" else settings.segmentation
     return "t1w" if has_t1w and r1_source != "saturation" else "r1" if r1_source else None
 
 
-def _spaces(settings: Settings, has_t1w: bool, record: Record) -> tuple[str, ...]:
+def _spaces(run: Run, settings: Settings, has_t1w: bool, record: Record) -> tuple[str, ...]:
     """The spaces beyond the run's own, whose maps are always written."""
     wanted = settings.output_spaces or ((TEMPLATE,) if has_t1w else ())
+    if not run.human:
+        if run.t1w_file or set(wanted) - {"asl"}:
+            record.notes.append("the brain is not human: neither a T1w nor the human template is used")
+        return ()
     if "T1w" in wanted and not has_t1w:
         record.notes.append("there is no T1w, so there are no maps in its space")
     return tuple(space for space in dict.fromkeys(wanted) if space == TEMPLATE or space == "T1w" and has_t1w)
 
 
-def _paradigm(run: Run, model: str, record: Record) -> tuple[Paradigm | None, InputError | None]:
+def _paradigm(run: Run, model: str, record: Record) -> Paradigm | None:
     if run.events_file is None or model == "scanner":
-        return None, None
+        return None
     try:
         paradigm = read_paradigm(run.events_file, run.acquisition.volume_times)
     except InputError as error:
         record.notes.append("the events cannot be used, so resting CBF is the mean of the whole run")
-        return None, error
+        record.add_problem(error, "task_failed")
+        return None
     if paradigm is None:
         record.notes.append(f"{run.events_file.name} lists no events: the run is taken as rest")
     elif paradigm.baseline:
         record.notes.append(f"the conditions fill the scan: {paradigm.baseline!r} is taken as the baseline")
-    return paradigm, None
+    return paradigm
 
 
 def _summary(acquisition: Acquisition) -> dict[str, object]:

@@ -54,7 +54,9 @@ class Record:
         """The form in which Nipype sees the files inside."""
         return dict(vars(self))
 
-    def add_file(self, name: str, path: str, units: str | None, description: str, resample: bool = False) -> str:
+    def add_file(
+        self, name: str, path: str, units: str | None, description: str, resample: bool = False
+    ) -> str:
         """Add an output; one with `resample` is also wanted in the other spaces."""
         self.files[name] = {"path": path, "resample": resample, "Description": description}
         if units:

@@ -1,0 +1,3 @@
+"""The T1w, the template and registration. Only `engine` knows the library that does the heavy work."""
+
+__all__: list[str] = []

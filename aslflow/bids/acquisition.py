@@ -42,7 +42,9 @@ def read_acquisition(sidecar: Sidecar, types: tuple[str, ...], header: Header) -
         repetition_times=recovery_times(sidecar, header),
         fair=labeling == "PASL" and "FAIR" in sidecar.text("PASLType").upper(),
         slice_saturation=slice_saturation,
-        presaturated=labeling == "PASL" and bool(sidecar.flag("BolusCutOffFlag")) if presaturated is None else presaturated,
+        presaturated=labeling == "PASL" and bool(sidecar.flag("BolusCutOffFlag"))
+        if presaturated is None
+        else presaturated,
         suppressed=suppressed,
         suppression_pulses=pulses,
         separate_coil="double" in sidecar.text("CASLType").lower(),
@@ -60,13 +62,21 @@ def _required_keys(sidecar: Sidecar, labeling: str | None, header: Header) -> li
     if labeling == "PASL" and sidecar.flag("BolusCutOffFlag"):
         keys += ["BolusCutOffDelayTime", "BolusCutOffTechnique"]
     if min(header.shape) > 1:
-        keys += ["SliceTiming"] if sidecar.choice("MRAcquisitionType", ("2D", "3D")) == "2D" else ["MRAcquisitionType"]
+        keys += (
+            ["SliceTiming"]
+            if sidecar.choice("MRAcquisitionType", ("2D", "3D")) == "2D"
+            else ["MRAcquisitionType"]
+        )
     return keys
 
 
 def _refuse_unsupported(sidecar: Sidecar, types: tuple[str, ...]) -> None:
     echoes = sidecar.raw("EchoTime")
-    labeled = [str(time) for time, kind in zip(echoes, types) if kind in ASL_TYPES] if isinstance(echoes, list) else []
+    labeled = (
+        [str(time) for time, kind in zip(echoes, types) if kind in ASL_TYPES]
+        if isinstance(echoes, list)
+        else []
+    )
     several_echoes = len(set(labeled)) > 1 or isinstance(echoes, list) and len(echoes) not in (1, len(types))
     encoded = sidecar.mentions(r"hadamard|time.?encod|walsh", *_DESCRIPTIONS, *_DESCRIPTIONS_TOO)
     unsupported = {
@@ -77,7 +87,9 @@ def _refuse_unsupported(sidecar: Sidecar, types: tuple[str, ...]) -> None:
     }
     for name, found in unsupported.items():
         if found:
-            raise sidecar.error("", f"{name} ASL is not supported", "use a tool that models it, or leave the run out")
+            raise sidecar.error(
+                "", f"{name} ASL is not supported", "use a tool that models it, or leave the run out"
+            )
 
 
 def _times_per_volume(sidecar: Sidecar, key: str, count: int) -> tuple[float, ...]:
@@ -89,7 +101,9 @@ def _bolus(sidecar: Sidecar, types: tuple[str, ...], pulsed: bool) -> tuple[tupl
     if not pulsed:
         durations = _times_per_volume(sidecar, "LabelingDuration", len(types))
         if any(duration == 0 for duration, kind in zip(durations, types) if kind in ASL_TYPES):
-            raise sidecar.error("LabelingDuration", "LabelingDuration is 0 for a labelled volume", "give it in seconds")
+            raise sidecar.error(
+                "LabelingDuration", "LabelingDuration is 0 for a labelled volume", "give it in seconds"
+            )
         return durations, 0.0
     if "LabelingDuration" in sidecar:
         sidecar.note("LabelingDuration has no meaning in PASL and is not used")
@@ -100,9 +114,13 @@ def _bolus(sidecar: Sidecar, types: tuple[str, ...], pulsed: bool) -> tuple[tupl
     if not any(cutoffs):
         return (math.inf,) * len(types), 0.0
     # Two values are the first and the last saturation pulse, unless the series itself has two volumes' worth.
-    durations = (cutoffs[0],) * len(types) if len(cutoffs) <= 2 or len(cutoffs) != len(types) else tuple(cutoffs)
+    durations = (
+        (cutoffs[0],) * len(types) if len(cutoffs) <= 2 or len(cutoffs) != len(types) else tuple(cutoffs)
+    )
     if not all(duration for duration, kind in zip(durations, types) if kind in ASL_TYPES):
-        raise sidecar.error("BolusCutOffDelayTime", "BolusCutOffDelayTime starts with 0", "give TI1 in seconds")
+        raise sidecar.error(
+            "BolusCutOffDelayTime", "BolusCutOffDelayTime starts with 0", "give TI1 in seconds"
+        )
     return ((math.inf,) * len(types), max(durations)) if _is_quipss_one(sidecar) else (durations, 0.0)
 
 
@@ -127,7 +145,11 @@ def _suppression(sidecar: Sidecar) -> tuple[bool, int | None]:
 
 
 def _slice_timing(sidecar: Sidecar, header: Header) -> tuple[tuple[float, ...], int]:
-    if min(header.shape) == 1 and "SliceTiming" not in sidecar or sidecar.text("MRAcquisitionType").upper() == "3D":
+    if (
+        min(header.shape) == 1
+        and "SliceTiming" not in sidecar
+        or sidecar.text("MRAcquisitionType").upper() == "3D"
+    ):
         return (), 2
     times = sidecar.seconds("SliceTiming", _LONGEST_READOUT)
     direction = sidecar.choice("SliceEncodingDirection", ("i", "j", "k", "i-", "j-", "k-"))
@@ -146,7 +168,10 @@ def _slice_timing(sidecar: Sidecar, header: Header) -> tuple[tuple[float, ...], 
 
 def _crushers(sidecar: Sidecar, count: int) -> tuple[float, ...]:
     key = "VascularCrushingVENC"
-    values, crushing = sidecar.per_volume(key, sidecar.numbers(key, {"cm/s": 1}), count), sidecar.flag("VascularCrushing")
+    values, crushing = (
+        sidecar.per_volume(key, sidecar.numbers(key, {"cm/s": 1}), count),
+        sidecar.flag("VascularCrushing"),
+    )
     if len(set(values)) > 1 or any(values) and crushing is not False:
         return tuple(values)
     # Only whether the crusher is on matters to the analysis.
@@ -192,6 +217,9 @@ def _flip_angle(sidecar: Sidecar, types: tuple[str, ...]) -> float | None:
 
 def _stored_scale(sidecar: Sidecar, types: tuple[str, ...]) -> float | None:
     """GE sums its averages, and amplifies the difference 32 times more than M0."""
-    if not re.match(r"GE(\b|_|MS|HC)|GENERAL ELECTRIC", sidecar.text("Manufacturer").upper()) or "control" in types:
+    if (
+        not re.match(r"GE(\b|_|MS|HC)|GENERAL ELECTRIC", sidecar.text("Manufacturer").upper())
+        or "control" in types
+    ):
         return None
     return 32 * (sidecar.number("NumberOfExcitations", 0.1, 1000) or 1.0)

@@ -47,7 +47,9 @@ def subject_labels(bids_dir: str | Path, settings: Settings) -> list[str]:
 
 def is_selected(entities: dict[str, str], settings: Settings) -> bool:
     """Whether the session and the task are among those that the user asked for."""
-    wishes = {"ses": settings.session_label, "task": settings.task}
+    # Two flip angles need the session's resting run, whichever task is asked for.
+    any_task = settings.dual_flip and "task" not in entities
+    wishes = {"ses": settings.session_label, "task": () if any_task else settings.task}
     return all(
         not wanted or entities.get(key) in {label.removeprefix(f"{key}-") for label in wanted}
         for key, wanted in wishes.items()
@@ -119,11 +121,17 @@ def read_subject(bids_dir: str | Path, label: str, settings: Settings | None = N
     human = _is_human(root, label)
     for run in sorted(runs, key=lambda run: run.name):
         try:
-            subject.runs.append(_with_anatomy(scans.attach(paired(replace(run, human=human))), index, settings))
+            subject.runs.append(
+                _with_anatomy(
+                    scans.attach(paired(replace(run, human=bool(human and run.human)))), index, settings
+                )
+            )
         except InputError as error:
             refusals.append(Refusal(entities=run.entities, error=error))
     if settings.dual_flip:
-        bold = [file for file in index.images("bold", "func") if is_selected(parse_name(file).entities, settings)]
+        bold = [
+            file for file in index.images("bold", "func") if is_selected(parse_name(file).entities, settings)
+        ]
         subject.flip_pairs, unpaired = find_flip_pairs(bold, inheritance)
         refusals += unpaired
     subject.refusals += refusals
@@ -136,7 +144,9 @@ def _read_series(file: Path, inheritance: Inheritance, settings: Settings) -> Ru
         raise InputError(f"{twin.name} is there too", "remove the one that is not the run", file)
     context = inheritance.nearest(file, "aslcontext", ".tsv")
     if context is None:
-        raise InputError("it has no aslcontext.tsv", "put one beside it, with each volume's volume_type", file)
+        raise InputError(
+            "it has no aslcontext.tsv", "put one beside it, with each volume's volume_type", file
+        )
     sidecar = Sidecar.read(inheritance.applicable(file, "asl", ".json"), file)
     if settings.bolus_duration and sidecar.text("ArterialSpinLabelingType").upper() != "PASL":
         sidecar.supply("LabelingDuration", settings.bolus_duration)
@@ -152,7 +162,9 @@ def _with_anatomy(run: Run, index: _Index, settings: Settings) -> Run:
         own = [file for file in files if parse_name(file).entities.get("ses") == run.entities.get("ses")]
         plain = sorted(own or files, key=lambda file: "ce" in parse_name(file).entities)
         if len(plain) > 1:
-            notes.append(f"of several such images, {plain[0].name} is used; --bids-filter-file can choose another")
+            notes.append(
+                f"of several such images, {plain[0].name} is used; --bids-filter-file can choose another"
+            )
         return plain[0] if plain else None
 
     notes = list(run.notes)

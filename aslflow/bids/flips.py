@@ -50,6 +50,7 @@ def _pair(files: list[Path], inheritance: Inheritance) -> FlipPair:
         high_files=tuple(file for file, angle in zip(files, angles) if angle == max(angles)),
         flip_angles=(min(angles), max(angles)),
         repetition_time=round(float(np.median(np.diff(times[0]))), 9),
+        volumes=len(times[0]),
         field_strength=sidecars[0].number("MagneticFieldStrength", 0.01, 25, TESLA),
         events_file=events[0],
         recording_file=recording,
@@ -64,7 +65,9 @@ def _check_angles(files: list[Path], angles: list[float]) -> None:
         cause = f"it has no partner: no other _bold run of its task has a FlipAngle other than {angles[0]:g}"
     elif len(set(angles)) != 2:
         listed = ", ".join(f"{file.name} {angle:g}" for file, angle in zip(files, angles))
-        cause = f"the task's flip angles are {'equal' if len(set(angles)) == 1 else 'more than two'} ({listed})"
+        cause = (
+            f"the task's flip angles are {'equal' if len(set(angles)) == 1 else 'more than two'} ({listed})"
+        )
     else:
         return
     raise InputError(cause, "--dual-flip needs runs of one task at exactly two values of FlipAngle", files[0])

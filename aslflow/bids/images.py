@@ -20,7 +20,14 @@ MAX_VALUES = 2**31
 
 _MILLIMETERS = {1: 1000.0, 3: 0.001}
 _SECONDS = {16: 1e-3, 24: 1e-6}
-_DAMAGE = (OSError, EOFError, zlib.error, ValueError, nib.filebasedimages.ImageFileError, nib.spatialimages.HeaderDataError)
+_DAMAGE = (
+    OSError,
+    EOFError,
+    zlib.error,
+    ValueError,
+    nib.filebasedimages.ImageFileError,
+    nib.spatialimages.HeaderDataError,
+)
 _COPY_AGAIN = "convert, copy or fetch it again"
 
 

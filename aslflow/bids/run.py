@@ -35,7 +35,7 @@ class Run(Named):
     m0_estimate : the M0 of blood.
     saturation_file, saturation_times : a saturation series, and the duration for each of its volumes.
     relaxation_file : an R1 or T1 map.
-    human : False where the dataset names another species.
+    human : False where the dataset names another species, or the field of view is too small for a person.
     """
 
     asl_file: Path
@@ -72,6 +72,7 @@ class FlipPair(Named):
     high_files: tuple[Path, ...]
     flip_angles: tuple[float, float]
     repetition_time: float
+    volumes: int
     field_strength: float | None
     events_file: Path
     recording_file: Path | None = None

@@ -1,0 +1,39 @@
+"""One Nipype interface for each step. Each works alone; `help()` lists its inputs and outputs with units."""
+
+from aslflow.interfaces.activation import ActivationGLM
+from aslflow.interfaces.anatomy import ProcessT1w, RegisterToT1w, RegisterToTemplate
+from aslflow.interfaces.calibration import Calibrate, FindArteries
+from aslflow.interfaces.dual_flip import AverageFlipRuns, DualFlip
+from aslflow.interfaces.dynamic import Deconvolve, FastCASL, FitTransferFunction, MeasureResponse
+from aslflow.interfaces.flow import ComputeCBF, FitTransitTime
+from aslflow.interfaces.motion import AlignM0, CenterOfMassCheck, Realign
+from aslflow.interfaces.quality import CorrectPartialVolume, MeasureQuality
+from aslflow.interfaces.relaxation import FitR1, SegmentR1
+from aslflow.interfaces.series import BrainMask
+from aslflow.interfaces.subtraction import Subtract
+
+__all__ = [
+    "ActivationGLM",
+    "AlignM0",
+    "AverageFlipRuns",
+    "BrainMask",
+    "Calibrate",
+    "CenterOfMassCheck",
+    "ComputeCBF",
+    "CorrectPartialVolume",
+    "Deconvolve",
+    "DualFlip",
+    "FastCASL",
+    "FindArteries",
+    "FitR1",
+    "FitTransferFunction",
+    "FitTransitTime",
+    "MeasureQuality",
+    "MeasureResponse",
+    "ProcessT1w",
+    "Realign",
+    "RegisterToT1w",
+    "RegisterToTemplate",
+    "SegmentR1",
+    "Subtract",
+]

@@ -7,7 +7,17 @@ import numpy as np
 from aslflow.bids.tables import read_paradigm
 from aslflow.bids.writing import write_columns, write_table
 from aslflow.errors import InputError
-from aslflow.interfaces.base import CBF_UNITS, Brain, File, Inputs, Outputs, Step, acquisition_input, mask_input, traits
+from aslflow.interfaces.base import (
+    CBF_UNITS,
+    Brain,
+    File,
+    Inputs,
+    Outputs,
+    Step,
+    acquisition_input,
+    mask_input,
+    traits,
+)
 from aslflow.interfaces.subtraction import motion_in_millimeters
 from aslflow.methods import activation, response
 from aslflow.methods.denoise import motion_components
@@ -24,14 +34,18 @@ _COLOR_SMOOTHING = 1.5
 
 
 class _Inputs(Inputs):
-    in_file = File(exists=True, mandatory=True, desc="ASL series, realigned and not subtracted; or differences")
+    in_file = File(
+        exists=True, mandatory=True, desc="ASL series, realigned and not subtracted; or differences"
+    )
     events_file = File(mandatory=True, desc="BIDS events: onset and duration (s), trial_type")
     acquisition = acquisition_input()
     mask_file = mask_input()
     motion = traits.List(desc="from Realign (mm, rad)")
     outliers = traits.List(desc="from Subtract: for each volume, whether to leave it out")
     unit_file = File(exists=True, desc="the ΔM of 1 mL/100g/min; without it, perfusion is in % of rest")
-    contrasts = traits.List(traits.Str, desc="NAME=EXPRESSION over the conditions, beyond each one against rest")
+    contrasts = traits.List(
+        traits.Str, desc="NAME=EXPRESSION over the conditions, beyond each one against rest"
+    )
     fwhm = traits.Float(0.0, usedefault=True, desc="smoothing before the fit (mm)")
 
 
@@ -64,29 +78,45 @@ class ActivationGLM(Step):
     def _analyse(self, paradigm: Paradigm, record: Record) -> None:
         acquisition, brain = self.inputs.acquisition, Brain.of(self.inputs.in_file, self.given("mask_file"))
         rows = self._smoothed(brain.rows(self.inputs.in_file, len(acquisition.volume_types)), brain)
-        used = np.isin(acquisition.groups, acquisition.flow_timings) & ~np.array(self.given("outliers", False))
+        used = np.isin(acquisition.groups, acquisition.flow_timings) & ~np.array(
+            self.given("outliers", False)
+        )
         motion = motion_in_millimeters(self.given("motion"), brain, len(used))
         gains = activation.timing_gains(rows, acquisition, used)
-        design = activation.task_design(acquisition, paradigm, used, motion_components(motion, np.median(brain.zooms)), gains)
+        design = activation.task_design(
+            acquisition, paradigm, used, motion_components(motion, np.median(brain.zooms)), gains
+        )
         fit = fit_prewhitened(
-            rows * used, design.matrix, design.interest, lambda values: smooth_rows(values, brain.mask, _COLOR_SMOOTHING)
+            rows * used,
+            design.matrix,
+            design.interest,
+            lambda values: smooth_rows(values, brain.mask, _COLOR_SMOOTHING),
         )
         responses, strongest = activation.Responses(fit, len(paradigm.conditions)), int(gains[0].argmax())
         unit = responses.resting_difference * responses.perfused / 100
         if self.given("unit_file"):
-            unit = self._smoothed(brain.rows(self.inputs.unit_file), brain)[:, acquisition.flow_timings.index(strongest)]
+            unit = self._smoothed(brain.rows(self.inputs.unit_file), brain)[
+                :, acquisition.flow_timings.index(strongest)
+            ]
         record.facts["DegreesOfFreedom"] = fit.freedom
         for label, weights in self._contrasts(paradigm, record).items():
             self._save_contrast(f"contrast-{label}", weights, responses, unit, brain, record)
         series = response.TaskSeries(rows, acquisition, used & (acquisition.groups == strongest), paradigm)
         for label, condition in zip(paradigm.default_contrasts(), paradigm.conditions):
             _save_papers_analyses(f"contrast-{label}", series, condition, brain, record)
-        columns = {f"{i + 1:02d} {name}": column for i, (name, column) in enumerate(zip(design.names, design.matrix.T))}
+        columns = {
+            f"{i + 1:02d} {name}": column
+            for i, (name, column) in enumerate(zip(design.names, design.matrix.T))
+        }
         path = write_columns("design.tsv", columns)
         self.give(design_file=record.add_file("desc-design_timeseries", path, None, "The design matrix"))
 
     def _smoothed(self, rows: Array, brain: Brain) -> Array:
-        return smooth_rows(rows, brain.mask, self.inputs.fwhm / FWHM_PER_SIGMA / brain.zooms) if self.inputs.fwhm else rows
+        return (
+            smooth_rows(rows, brain.mask, self.inputs.fwhm / FWHM_PER_SIGMA / brain.zooms)
+            if self.inputs.fwhm
+            else rows
+        )
 
     def _contrasts(self, paradigm: Paradigm, record: Record) -> dict[str, Array]:
         contrasts = paradigm.default_contrasts()
@@ -98,23 +128,44 @@ class ActivationGLM(Step):
                 if not self.inputs.tolerant:
                     raise
                 record.add_problem(error.about(self.inputs.events_file), self.failure_flag)
-        record.facts["Contrasts"] = {label: dict(zip(paradigm.conditions, w.tolist())) for label, w in contrasts.items()}
+        record.facts["Contrasts"] = {
+            label: dict(zip(paradigm.conditions, w.tolist())) for label, w in contrasts.items()
+        }
         return contrasts
 
     def _save_contrast(
-        self, stem: str, weights: Array, responses: activation.Responses, unit: Array, brain: Brain, record: Record
+        self,
+        stem: str,
+        weights: Array,
+        responses: activation.Responses,
+        unit: Array,
+        brain: Brain,
+        record: Record,
     ) -> None:
         perfusion = responses.perfusion(weights, unit)
-        save_statistic(f"{stem}_desc-perfusion", perfusion, CBF_UNITS if self.given("unit_file") else "%", brain, record)
+        save_statistic(
+            f"{stem}_desc-perfusion", perfusion, CBF_UNITS if self.given("unit_file") else "%", brain, record
+        )
         if responses.has_bold:
             save_statistic(f"{stem}_desc-bold", responses.bold(weights), "%", brain, record)
         name = f"{stem}_desc-relative_cbf"
-        description = "Change of flow, corrected for BOLD; 0 where resting flow is within twice its standard error"
-        record.add_file(name, brain.save(name, responses.relative_flow(weights)), "%", description, resample=True)
+        description = (
+            "Change of flow, corrected for BOLD; 0 where resting flow is within twice its standard error"
+        )
+        record.add_file(
+            name, brain.save(name, responses.relative_flow(weights)), "%", description, resample=True
+        )
         z = unmask(perfusion.z, brain.mask)
         clusters = response.find_clusters(z, np.abs(z) > CLUSTER_Z, brain.affine, smallest=3)
-        description = f"Clusters of perfusion |z| > {CLUSTER_Z}, uncorrected: volume in mm³, peak position in mm"
-        record.add_file(f"{stem}_clusters", write_table(f"{stem}_clusters.tsv", clusters, CLUSTER_COLUMNS), None, description)
+        description = (
+            f"Clusters of perfusion |z| > {CLUSTER_Z}, uncorrected: volume in mm³, peak position in mm"
+        )
+        record.add_file(
+            f"{stem}_clusters",
+            write_table(f"{stem}_clusters.tsv", clusters, CLUSTER_COLUMNS),
+            None,
+            description,
+        )
 
     def _describe(self, paradigm: Paradigm, record: Record) -> None:
         acquisition = self.inputs.acquisition
@@ -128,26 +179,37 @@ class ActivationGLM(Step):
         if any(event.duration == IMPULSE for event in paradigm.events):
             record.facts["ImpulseDuration"] = IMPULSE
         if not acquisition.has_pairs:
-            record.notes.append("differences alone give no BOLD map, and their flow change is not corrected for BOLD")
+            record.notes.append(
+                "differences alone give no BOLD map, and their flow change is not corrected for BOLD"
+            )
             return
         record.facts["BOLDSource"] = activation.bold_source(acquisition)
         record.methods.append("The flow change was corrected for BOLD [@kim1995].")
         if acquisition.suppressed:
-            record.notes.append("background suppression removes most of the static signal: the BOLD map is unreliable")
+            record.notes.append(
+                "background suppression removes most of the static signal: the BOLD map is unreliable"
+            )
 
 
-def save_statistic(stem: str, statistic: activation.Statistic, units: str, brain: Brain, record: Record) -> None:
+def save_statistic(
+    stem: str, statistic: activation.Statistic, units: str, brain: Brain, record: Record
+) -> None:
     """Write the three maps of one effect."""
     for kind, values, unit in zip(statistic._fields, statistic, (units, f"({units})^2", "z")):
         name = f"{stem}_stat-{kind}_statmap"
         record.add_file(name, brain.save(name, values), unit, f"The contrast's {kind}", resample=True)
 
 
-def _save_papers_analyses(stem: str, series: response.TaskSeries, condition: str, brain: Brain, record: Record) -> None:
+def _save_papers_analyses(
+    stem: str, series: response.TaskSeries, condition: str, brain: Brain, record: Record
+) -> None:
     r = series.correlation(condition)
     name = f"{stem}_desc-perfusion_stat-r_statmap"
     record.add_file(name, brain.save(name, r), "r", "Correlation of the differences with the paradigm")
-    name, description = f"{stem}_desc-beforeafter_mask", "Kim's rule: above both the rest before and the rest after"
+    name, description = (
+        f"{stem}_desc-beforeafter_mask",
+        "Kim's rule: above both the rest before and the rest after",
+    )
     record.add_file(name, brain.save(name, series.before_and_after(condition)), None, description)
     z = brain.values(record.files[f"{stem}_desc-perfusion_stat-z_statmap"]["path"])
     # In a short run many voxels reach the paper's r by chance, and in a noisy one none does.
@@ -155,5 +217,7 @@ def _save_papers_analyses(stem: str, series: response.TaskSeries, condition: str
     active = next((voxels for voxels in candidates if voxels.any()), None)
     if active is not None:
         path = write_columns(f"{stem}_response.tsv", series.cycle_average(condition, active))
-        description = f"Flow and BOLD (%) of the {active.sum()} active voxels, averaged over cycles; time in s"
+        description = (
+            f"Flow and BOLD (%) of the {active.sum()} active voxels, averaged over cycles; time in s"
+        )
         record.add_file(f"{stem}_desc-response_timeseries", path, "%", description)

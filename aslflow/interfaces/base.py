@@ -1,6 +1,5 @@
 """What all the interfaces share: the record, the handling of failure, and files of one value a voxel."""
 
-import errno
 import json
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,7 +8,7 @@ import numpy as np
 
 from aslflow.bids.images import load_mask, load_series, read_header, save_image
 from aslflow.environment import offline
-from aslflow.errors import InputError, RunExcluded
+from aslflow.errors import InputError, RunExcluded, explain
 from aslflow.methods.acquisition import Acquisition
 from aslflow.methods.constants import Constants, default_constants
 from aslflow.methods.grid import Array, unmask, voxel_sizes
@@ -35,11 +34,15 @@ FAILURE_FILE = "failure.json"
 
 class Inputs(BaseInterfaceInputSpec):
     record = traits.Dict(desc="what earlier steps made, measured and assumed")
-    tolerant = traits.Bool(False, usedefault=True, desc="note a failure in the record, and give no other output")
+    tolerant = traits.Bool(
+        False, usedefault=True, desc="note a failure in the record, and give no other output"
+    )
 
 
 class Outputs(TraitedSpec):
-    record = traits.Dict(desc="the input record, with this step's files, constants, measures, notes and flags")
+    record = traits.Dict(
+        desc="the input record, with this step's files, constants, measures, notes and flags"
+    )
 
 
 def acquisition_input(mandatory: bool = True) -> Any:
@@ -50,7 +53,9 @@ def acquisition_input(mandatory: bool = True) -> Any:
 
 def constants_input() -> Any:
     """The input for physical constants."""
-    return traits.Instance(Constants, desc="physical constants (s, mL/g); by default those of the acquisition")
+    return traits.Instance(
+        Constants, desc="physical constants (s, mL/g); by default those of the acquisition"
+    )
 
 
 def paradigm_input() -> Any:
@@ -61,20 +66,6 @@ def paradigm_input() -> Any:
 def mask_input() -> Any:
     """The input for an optional brain mask."""
     return File(exists=True, desc="brain mask on the same grid; by default, all voxels with signal")
-
-
-def explain(error: BaseException) -> InputError:
-    """Any failure as a cause and a remedy."""
-    if isinstance(error, InputError):
-        return error
-    if isinstance(error, MemoryError):
-        return InputError("there is not enough memory", "lower --nprocs, or use a machine with more")
-    if isinstance(error, OSError):
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        remedy = "free some space" if full else "check the folder and its permissions"
-        return InputError(f"a file could not be used ({error})", f"{remedy}, and repeat the command")
-    cause = f"the analysis failed ({type(error).__name__}: {str(error).strip().splitlines()[-1:]})"
-    return InputError(cause, "check that the images show a brain; if so, report this with the output of -v")
 
 
 class Brain(NamedTuple):
@@ -103,7 +94,9 @@ class Brain(NamedTuple):
         """An image as (voxels, volumes)."""
         data = load_series(file).data
         if data.shape[:3] != self.mask.shape or volumes not in (None, data.shape[3]):
-            cause = f"its shape is {data.shape}, where {(*self.mask.shape, volumes or data.shape[3])} is expected"
+            cause = (
+                f"its shape is {data.shape}, where {(*self.mask.shape, volumes or data.shape[3])} is expected"
+            )
             raise InputError(cause, "give the image that the run describes", file)
         # Whole volumes are contiguous, so picking voxels from each is much faster than indexing the 4D array.
         places = np.ravel_multi_index(np.nonzero(self.mask), self.mask.shape, order="F")

@@ -5,7 +5,18 @@ from dataclasses import replace
 import numpy as np
 
 from aslflow.errors import InputError
-from aslflow.interfaces.base import CBF_UNITS, Brain, File, Inputs, Outputs, Step, acquisition_input, constants_input, mask_input, traits
+from aslflow.interfaces.base import (
+    CBF_UNITS,
+    Brain,
+    File,
+    Inputs,
+    Outputs,
+    Step,
+    acquisition_input,
+    constants_input,
+    mask_input,
+    traits,
+)
 from aslflow.methods import kinetics, transit
 from aslflow.methods.grid import Array
 from aslflow.methods.kinetics import KineticModel, Tissue
@@ -31,8 +42,12 @@ class TissueInputs(Inputs):
 
 
 class _FlowInputs(TissueInputs):
-    deltam_file = File(exists=True, mandatory=True, desc="mean control minus label for each of `acquisition.timings`")
-    m0_file = File(exists=True, desc="the relaxed signal of tissue; without it, CBF is normalised to a mean of 1")
+    deltam_file = File(
+        exists=True, mandatory=True, desc="mean control minus label for each of `acquisition.timings`"
+    )
+    m0_file = File(
+        exists=True, desc="the relaxed signal of tissue; without it, CBF is normalised to a mean of 1"
+    )
     repeats = traits.List(desc="the number of pairs behind each timing; by default all that were acquired")
     differences_file = File(exists=True, desc="from Subtract, for flow over time")
     difference_volumes = traits.List(desc="from Subtract")
@@ -64,13 +79,25 @@ class _FlowStep(Step):
         repeats = np.array(self.given("repeats", acquired), dtype=float)[acquisition.flow_timings]
         return brain, deltam.astype(float), np.where(m0 > 0, m0, np.inf), repeats
 
-    def _save_flow(self, brain: Brain, cbf: Array, unit: Array, absolute: bool, record: Record) -> tuple[float, str]:
+    def _save_flow(
+        self, brain: Brain, cbf: Array, unit: Array, absolute: bool, record: Record
+    ) -> tuple[float, str]:
         """Write CBF and its time series; return the factor that was applied, and the units."""
-        scale, units = (1.0, CBF_UNITS) if absolute else (1 / (abs(cbf.mean()) or 1.0), "relative to the brain's mean")
+        scale, units = (
+            (1.0, CBF_UNITS) if absolute else (1 / (abs(cbf.mean()) or 1.0), "relative to the brain's mean")
+        )
         if not absolute:
-            record.notes.append("there is no usable M0, so no absolute CBF: flow is normalised to a brain mean of 1")
+            record.notes.append(
+                "there is no usable M0, so no absolute CBF: flow is normalised to a brain mean of 1"
+            )
         cbf_file = brain.save("cbf", cbf * scale)
-        record.add_file("cbf" if absolute else "desc-normalized_cbf", cbf_file, units, "Cerebral blood flow", resample=True)
+        record.add_file(
+            "cbf" if absolute else "desc-normalized_cbf",
+            cbf_file,
+            units,
+            "Cerebral blood flow",
+            resample=True,
+        )
         self.give(cbf_file=cbf_file, unit_file=brain.save("unit", unit) if absolute else None)
         if self.given("differences_file"):
             self._save_series(brain, unit / scale, units, record)
@@ -81,10 +108,14 @@ class _FlowStep(Step):
         wanted = np.isin(acquisition.groups[volumes], acquisition.flow_timings)
         groups = np.searchsorted(acquisition.flow_timings, acquisition.groups[volumes[wanted]])
         series = kinetics.flow_series(brain.rows(self.inputs.differences_file)[:, wanted], unit, groups)
-        times = np.array(acquisition.volume_times)[volumes[wanted]] if acquisition.volume_times else np.zeros(0)
+        times = (
+            np.array(acquisition.volume_times)[volumes[wanted]] if acquisition.volume_times else np.zeros(0)
+        )
         timed = len(times) == series.shape[1] > 1
         path = brain.save("timeseries", series, float(np.median(np.diff(times))) if timed else None)
-        record.add_file("desc-timeseries_cbf", path, units, "CBF for each difference, or each pass through the delays")
+        record.add_file(
+            "desc-timeseries_cbf", path, units, "CBF for each difference, or each pass through the delays"
+        )
         if timed:
             record.files["desc-timeseries_cbf"]["VolumeTiming"] = times.tolist()
         self.give(timeseries_file=path)
@@ -110,17 +141,28 @@ class ComputeCBF(_FlowStep):
             return self._by_t1_difference(brain, record)
         if name == "kinetic":
             tissue = measured_tissue(self, brain, record, absolute)
-            unit = kinetics.flow_at_transit(deltam / m0[:, None], repeats, model, tissue, self.inputs.att)[1] * m0[:, None]
-            record.methods.append(f"CBF came from the kinetic model [@buxton1998], for a transit time of {self.inputs.att:g} s.")
+            unit = (
+                kinetics.flow_at_transit(deltam / m0[:, None], repeats, model, tissue, self.inputs.att)[1]
+                * m0[:, None]
+            )
+            record.methods.append(
+                f"CBF came from the kinetic model [@buxton1998], for a transit time of {self.inputs.att:g} s."
+            )
         elif name == "steady-state":
             control, absolute = brain.rows(self._needed("control_file"))[:, acquisition.flow_timings], True
             tissue = measured_tissue(self, brain, record)
-            unit = kinetics.steady_state_signal(control, control - deltam, model.constants, tissue, self.inputs.att)
-            record.methods.append("CBF came from the steady-state formula for continuous labelling [@silva1999].")
+            unit = kinetics.steady_state_signal(
+                control, control - deltam, model.constants, tissue, self.inputs.att
+            )
+            record.methods.append(
+                "CBF came from the steady-state formula for continuous labelling [@silva1999]."
+            )
         else:
             latest = model.delays == model.delays.max()
             unit = model.in_blood(acquisition.slice_delays(brain.mask)[:, None]) * latest * m0[:, None]
-            record.methods.append(f"CBF came from the consensus formula [@alsop2015{'; @wong1998' * model.pulsed}].")
+            record.methods.append(
+                f"CBF came from the consensus formula [@alsop2015{'; @wong1998' * model.pulsed}]."
+            )
         unit = np.nan_to_num(unit, posinf=0)
         self._save_flow(brain, kinetics.solve_flow(deltam, unit, repeats), unit, absolute, record)
 
@@ -131,17 +173,31 @@ class ComputeCBF(_FlowStep):
 
     def _by_t1_difference(self, brain: Brain, record: Record) -> None:
         cbf, sd = InversionFit(*brain.rows(self._needed("inversion_file"), 5).T).flow(self.constants())
-        self.give(cbf_file=record.add_file("cbf", brain.save("cbf", cbf), CBF_UNITS, "Cerebral blood flow", resample=True))
+        self.give(
+            cbf_file=record.add_file(
+                "cbf", brain.save("cbf", cbf), CBF_UNITS, "Cerebral blood flow", resample=True
+            )
+        )
         record.add_file("stat-sd_cbf", brain.save("cbf_sd", sd), CBF_UNITS, "Standard deviation of CBF")
-        record.methods.append("CBF came from the difference between the selective and the non-selective T1 [@kida2004].")
+        record.methods.append(
+            "CBF came from the difference between the selective and the non-selective T1 [@kida2004]."
+        )
 
 
 class _TransitInputs(_FlowInputs):
-    noise_file = File(exists=True, desc="the standard deviation of one difference; else taken from the residuals")
-    guide_file = File(exists=True, desc="unsmoothed static signal, which tells the priors where tissue changes")
-    spatial_prior = traits.Bool(True, usedefault=True, desc="pool transit time and flow with alike neighbours")
+    noise_file = File(
+        exists=True, desc="the standard deviation of one difference; else taken from the residuals"
+    )
+    guide_file = File(
+        exists=True, desc="unsmoothed static signal, which tells the priors where tissue changes"
+    )
+    spatial_prior = traits.Bool(
+        True, usedefault=True, desc="pool transit time and flow with alike neighbours"
+    )
     pooled = traits.Bool(False, usedefault=True, desc="fit one transit time, to the mean grey-matter curve")
-    tissue_file = File(exists=True, desc="tissue classes; else the well-perfused voxels stand for grey matter")
+    tissue_file = File(
+        exists=True, desc="tissue classes; else the well-perfused voxels stand for grey matter"
+    )
     arterial_file = File(exists=True, desc="voxels to leave out of the grey-matter curve")
 
 
@@ -149,7 +205,9 @@ class _TransitOutputs(_FlowOutputs):
     att_file = File(desc="arterial transit time (s)")
     cbf_sd_file = File(desc="the standard deviation of CBF, in its units")
     att_sd_file = File(desc="the standard deviation of the transit time (s)")
-    abv_file = File(desc="arterial blood volume (%), where uncrushed data at four or more timings and an M0 allow")
+    abv_file = File(
+        desc="arterial blood volume (%), where uncrushed data at four or more timings and an M0 allow"
+    )
 
 
 class FitTransitTime(_FlowStep):
@@ -161,21 +219,35 @@ class FitTransitTime(_FlowStep):
         brain, deltam, m0, repeats = self._load()
         acquisition, absolute = self.inputs.acquisition, bool(self.given("m0_file"))
         m0 = np.where(np.isfinite(m0), m0, 1e6 * np.abs(deltam).max())
-        noise, guide = (brain.values(file) if file else None for file in map(self.given, ("noise_file", "guide_file")))
-        neighbors, model = Neighborhood(brain.mask, brain.zooms, guide), KineticModel.of(acquisition, self.constants())
+        noise, guide = (
+            brain.values(file) if file else None for file in map(self.given, ("noise_file", "guide_file"))
+        )
+        neighbors, model = (
+            Neighborhood(brain.mask, brain.zooms, guide),
+            KineticModel.of(acquisition, self.constants()),
+        )
         tissue = measured_tissue(self, brain, record, absolute)
-        curves = self._with_bolus(transit.measured_curves(deltam, m0, repeats, noise, model, tissue, neighbors), record)
+        curves = self._with_bolus(
+            transit.measured_curves(deltam, m0, repeats, noise, model, tissue, neighbors), record
+        )
         gray = self._gray_matter(curves, brain, record)
         if self.inputs.pooled:
             fit = transit.fit_pooled(curves, gray)
             how = "with one transit time from the mean grey-matter curve [@ye1997]"
         else:
-            fit = transit.fit_voxels(curves, neighbors if self.inputs.spatial_prior else None, not any(acquisition.crushers))
+            fit = transit.fit_voxels(
+                curves, neighbors if self.inputs.spatial_prior else None, not any(acquisition.crushers)
+            )
             how = "in each voxel" + ", under edge-preserving spatial priors" * self.inputs.spatial_prior
         record.methods.append(f"CBF and transit time were fitted by the kinetic model [@buxton1998], {how}.")
-        record.facts |= {"Transit": "pooled" if self.inputs.pooled else "voxel", "SpatialPrior": self.inputs.spatial_prior and not self.inputs.pooled}
+        record.facts |= {
+            "Transit": "pooled" if self.inputs.pooled else "voxel",
+            "SpatialPrior": self.inputs.spatial_prior and not self.inputs.pooled,
+        }
         record.plots["curve"] = transit.mean_curve(curves, fit, gray) | {"absolute": absolute}
-        self._save_fit(fit, brain, *self._save_flow(brain, fit.cbf, fit.unit * m0[:, None], absolute, record), record)
+        self._save_fit(
+            fit, brain, *self._save_flow(brain, fit.cbf, fit.unit * m0[:, None], absolute, record), record
+        )
 
     def _with_bolus(self, curves: Curves, record: Record) -> Curves:
         if self.inputs.acquisition.has_cutoff:
@@ -183,24 +255,42 @@ class FitTransitTime(_FlowStep):
         duration = transit.fit_bolus_duration(curves)
         if np.isfinite(duration):
             record.add_constant("BolusDuration", duration, "data")
-        taken = f"its duration was fitted as {duration:.2f} s" if np.isfinite(duration) else "it is assumed to outlast every TI"
+        taken = (
+            f"its duration was fitted as {duration:.2f} s"
+            if np.isfinite(duration)
+            else "it is assumed to outlast every TI"
+        )
         record.notes.append(f"the bolus has no cut-off: {taken}; see --bolus-duration")
         return replace(curves, model=curves.model.with_bolus(duration))
 
     def _gray_matter(self, curves: Curves, brain: Brain, record: Record) -> Array:
-        gray = brain.values(self.inputs.tissue_file) == GRAY if self.given("tissue_file") else np.zeros(1, dtype=bool)
+        gray = (
+            brain.values(self.inputs.tissue_file) == GRAY
+            if self.given("tissue_file")
+            else np.zeros(1, dtype=bool)
+        )
         if not gray.any():
             gray = transit.strongest_voxels(curves)
-            record.notes += ["without tissue classes, the well-perfused voxels stand for grey matter"] * self.inputs.pooled
+            record.notes += [
+                "without tissue classes, the well-perfused voxels stand for grey matter"
+            ] * self.inputs.pooled
         clean = gray & (brain.values(self.inputs.arterial_file) == 0) if self.given("arterial_file") else gray
         return clean if clean.any() else gray
 
-    def _save_fit(self, fit: transit.TransitFit, brain: Brain, scale: float, units: str, record: Record) -> None:
+    def _save_fit(
+        self, fit: transit.TransitFit, brain: Brain, scale: float, units: str, record: Record
+    ) -> None:
         sd_name = "stat-sd_cbf" if units == CBF_UNITS else "desc-normalized_stat-sd_cbf"
         self.give(
-            att_file=record.add_file("att", brain.save("att", fit.att), "s", "Arterial transit time", resample=True),
-            att_sd_file=record.add_file("stat-sd_att", brain.save("att_sd", fit.att_sd), "s", "Standard deviation of the transit time"),
-            cbf_sd_file=record.add_file(sd_name, brain.save("cbf_sd", fit.cbf_sd * scale), units, "Standard deviation of CBF"),
+            att_file=record.add_file(
+                "att", brain.save("att", fit.att), "s", "Arterial transit time", resample=True
+            ),
+            att_sd_file=record.add_file(
+                "stat-sd_att", brain.save("att_sd", fit.att_sd), "s", "Standard deviation of the transit time"
+            ),
+            cbf_sd_file=record.add_file(
+                sd_name, brain.save("cbf_sd", fit.cbf_sd * scale), units, "Standard deviation of CBF"
+            ),
         )
         if fit.abv is not None and units == CBF_UNITS:
             description = "Arterial blood volume; 0 where the data do not call for it"
@@ -221,6 +311,12 @@ class ScannerCBF(Step):
     def _run(self, record: Record) -> None:
         brain = Brain.of(self.inputs.in_file, self.given("mask_file"))
         cbf = brain.rows(self.inputs.in_file)[:, self.inputs.acquisition.is_type("cbf")].mean(axis=1)
-        self.give(cbf_file=record.add_file("cbf", brain.save("cbf", cbf), CBF_UNITS, "The scanner's CBF", resample=True))
-        record.notes.append("CBF is the scanner's own map, assumed to be in mL/100g/min; no constant of ours is in it")
+        self.give(
+            cbf_file=record.add_file(
+                "cbf", brain.save("cbf", cbf), CBF_UNITS, "The scanner's CBF", resample=True
+            )
+        )
+        record.notes.append(
+            "CBF is the scanner's own map, assumed to be in mL/100g/min; no constant of ours is in it"
+        )
         record.methods.append("CBF was taken as the scanner had computed it.")

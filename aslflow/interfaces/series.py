@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from aslflow.bids.images import Image, load_series, load_volume, read_header, save_image
+from aslflow.bids.images import Image, load_series, load_volume, save_image
 from aslflow.errors import InputError
 from aslflow.interfaces.base import File, Inputs, Outputs, Step, acquisition_input
 from aslflow.methods.acquisition import Acquisition
-from aslflow.methods.grid import Array
-from aslflow.methods.reference import reference_mask, series_reference
+from aslflow.methods.grid import Array, voxel_sizes
+from aslflow.methods.reference import reference_mask, rough_perfusion, series_reference
 from aslflow.record import Record
 
 
@@ -56,10 +56,16 @@ class LoadSeries(Step):
     def _run(self, record: Record) -> None:
         acquisition = self.inputs.acquisition
         image = checked_series(self.inputs.in_file, acquisition, self.given("partner_file"))
-        empty = [index + 1 for index in np.flatnonzero(acquisition.groups >= 0) if not image.data[..., index].any()]
+        empty = [
+            index + 1 for index in np.flatnonzero(acquisition.groups >= 0) if not image.data[..., index].any()
+        ]
         if empty and acquisition.has_pairs:
-            cause = f"volume {empty[0]} is empty" if len(empty) < 3 else f"{len(empty)} of its volumes are empty"
-            raise InputError(cause, "convert it again, or mark such volumes n/a in aslcontext.tsv", self.inputs.in_file)
+            cause = (
+                f"volume {empty[0]} is empty" if len(empty) < 3 else f"{len(empty)} of its volumes are empty"
+            )
+            raise InputError(
+                cause, "convert it again, or mark such volumes n/a in aslcontext.tsv", self.inputs.in_file
+            )
         mask = find_brain(image, acquisition, self.inputs.in_file)
         series = save_image("series.nii", *image)
         self.give(series_file=series, raw_file=series, mask_file=save_image("mask.nii", mask, image.affine))
@@ -67,13 +73,14 @@ class LoadSeries(Step):
 
 class _MaskInputs(Inputs):
     in_file = File(exists=True, mandatory=True, desc="realigned ASL series")
-    acquisition = acquisition_input(mandatory=False)
+    acquisition = acquisition_input()
     m0_series_file = File(exists=True, desc="M0 volumes on the series' grid, which show the brain best")
 
 
 class _MaskOutputs(Outputs):
     mask_file = File(desc="brain mask")
     reference_file = File(desc="the image in which the brain was found")
+    perfusion_file = File(desc="a rough mean difference, where the reference shows static tissue")
     guide_file = File(desc="the same image, if it shows static tissue and not perfusion")
 
 
@@ -83,14 +90,22 @@ class BrainMask(Step):
     input_spec, output_spec = _MaskInputs, _MaskOutputs
 
     def _run(self, record: Record) -> None:
-        series, m0_file = load_series(self.inputs.in_file), self.given("m0_series_file")
-        own, static = series_reference(series.data, self.given("acquisition"), with_m0=not m0_file)
-        reference, static = (load_volume(m0_file).data, True) if m0_file else (own, static)
-        mask = reference_mask(reference, static, series.zooms)
+        (series, affine), acquisition = load_series(self.inputs.in_file), self.inputs.acquisition
+        m0_file = self.given("m0_series_file")
+        own, own_is_static = series_reference(series, acquisition, with_m0=not m0_file)
+        reference, static = (load_volume(m0_file).data, True) if m0_file else (own, own_is_static)
+        mask = reference_mask(reference, static, voxel_sizes(affine))
         # Where a converter or the scanner blanked the series, there is no measurement.
-        mask = _checked(mask & (own != 0) if self.given("acquisition") and self.inputs.acquisition.has_pairs else mask)
-        affine = read_header(self.inputs.in_file).affine
-        mask_file, reference_file = save_image("mask.nii", mask, affine), save_image("ref.nii", reference, affine)
+        mask = _checked(mask & (own != 0) if acquisition.has_pairs else mask)
+        mask_file, reference_file = (
+            save_image("mask.nii", mask, affine),
+            save_image("ref.nii", reference, affine),
+        )
         record.add_file("desc-brain_mask", mask_file, None, "Brain mask")
         record.add_file("aslref", reference_file, "arbitrary", "The image in which the brain was found")
-        self.give(mask_file=mask_file, reference_file=reference_file, guide_file=reference_file if static else None)
+        self.give(
+            mask_file=mask_file, reference_file=reference_file, guide_file=reference_file if static else None
+        )
+        if static:
+            perfusion = rough_perfusion(series, acquisition) if acquisition.has_pairs else own
+            self.give(perfusion_file=save_image("perfusion.nii", perfusion, affine))

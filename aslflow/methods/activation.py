@@ -61,10 +61,14 @@ def task_design(
     columns = [flow * (coding * flow_gain)[:, None]]
     names = ["flow at rest", *(f"flow: {name}" for name in paradigm.conditions)]
     if acquisition.has_pairs:
-        columns.append(np.column_stack([np.ones(len(times)), paradigm.regressors(times)]) * static_gain[:, None])
+        columns.append(
+            np.column_stack([np.ones(len(times)), paradigm.regressors(times)]) * static_gain[:, None]
+        )
         names += ["static", *(f"BOLD: {name}" for name in paradigm.conditions)]
     interest = np.hstack(columns)
-    others = np.eye(len(acquisition.timings))[groups][:, np.setdiff1d(groups[used], groups[used][np.argmax(flow_gain[used])])]
+    others = np.eye(len(acquisition.timings))[groups][
+        :, np.setdiff1d(groups[used], groups[used][np.argmax(flow_gain[used])])
+    ]
     if acquisition.has_pairs:
         others = np.hstack([others, others * coding[:, None]])
     core = np.hstack([interest, others])
@@ -75,7 +79,10 @@ def task_design(
 
 def _with_nuisance(core: Design, drift: Array, motion: Array, used: Array) -> Design:
     fixed = np.hstack([core.matrix, drift])
-    if np.linalg.matrix_rank(fixed[used], 1e-6) < fixed.shape[1] or used.sum() < fixed.shape[1] + _MIN_FREEDOM:
+    if (
+        np.linalg.matrix_rank(fixed[used], 1e-6) < fixed.shape[1]
+        or used.sum() < fixed.shape[1] + _MIN_FREEDOM
+    ):
         raise InputError(
             f"the design cannot be estimated: {used.sum()} volumes are too few for the task and its drift",
             "model fewer conditions, or use a longer run",
@@ -117,7 +124,9 @@ class Responses:
         self._fit, self._conditions = fit, conditions
         self.has_bold = fit.coefficients.shape[1] > conditions + 1
         self.resting_difference = fit.coefficients[:, 0]
-        self._static = fit.coefficients[:, conditions + 1] if self.has_bold else np.zeros(len(fit.coefficients))
+        self._static = (
+            fit.coefficients[:, conditions + 1] if self.has_bold else np.zeros(len(fit.coefficients))
+        )
 
     def bold(self, weights: Array) -> Statistic:
         """The change of the static signal, in per cent."""

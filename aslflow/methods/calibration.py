@@ -20,7 +20,9 @@ def relaxed_signal(rows: Array, recovery_times: Array, t1: float) -> Array:
     return np.sum(rows * recovered, axis=1) / np.sum(recovered**2, axis=1)
 
 
-def control_recovery_times(acquisition: Acquisition, assume_presaturation: bool = False) -> tuple[Array, bool]:
+def control_recovery_times(
+    acquisition: Acquisition, assume_presaturation: bool = False
+) -> tuple[Array, bool]:
     """How long each volume's static tissue has recovered (s), and whether that is since a presaturation.
 
     Without one it recovers for the repetition time; `assume_presaturation` holds where that never varies.
@@ -30,7 +32,10 @@ def control_recovery_times(acquisition: Acquisition, assume_presaturation: bool 
     if not (acquisition.presaturated or assume_presaturation and constant):
         return repetitions, False
     delays = np.array(acquisition.delays)
-    return delays - acquisition.slice_saturation if acquisition.pulsed else delays + acquisition.durations, True
+    return (
+        delays - acquisition.slice_saturation if acquisition.pulsed else delays + acquisition.durations,
+        True,
+    )
 
 
 def mean_control_times(acquisition: Acquisition, mask: Array) -> Array:

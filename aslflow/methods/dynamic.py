@@ -6,7 +6,7 @@ from aslflow.methods.constants import CBF_PER_FLOW
 from aslflow.methods.grid import Array, divide
 from aslflow.methods.paradigm import Paradigm
 from aslflow.methods.relaxation import fit_exponential
-from aslflow.methods.response import ACTIVE_CORRELATION, correlation
+from aslflow.methods.response import ACTIVE_CORRELATION, correlation, resting_times
 
 _LAGS = np.arange(0.0, 6.1, 0.5)
 
@@ -29,20 +29,42 @@ def measured_ratio(signal: Array) -> float | None:
 
 
 def settling_volumes(ratio: float, count: int) -> int:
-    """How many volumes pass until the approach to the steady state is down to a thousandth."""
-    return min(int(np.ceil(np.log(1e-3) / np.log(max(ratio, 1e-3)))), count // 4)
+    """How many volumes pass until the approach to the steady state is down to 1e-4, well below the label."""
+    return min(int(np.ceil(np.log(1e-4) / np.log(max(ratio, 1e-3)))), count // 4)
+
+
+def unsettled_volumes(signal: Array, flip_angle: float, repetition_time: float, t1: float) -> int:
+    """How many of a run's first volumes to distrust: none if the scanner ran dummy scans before them."""
+    noise = np.median(np.abs(np.diff(signal)))
+    if signal[0] - np.median(signal) < max(6 * noise, 0.005 * np.median(signal)):
+        return 0
+    return settling_volumes(expected_ratio(flip_angle, repetition_time, 1 / t1), len(signal))
 
 
 def active_voxels(rows: Array, times: Array, paradigm: Paradigm) -> tuple[Array, Array]:
     """The voxels that follow the stimulus, and each voxel's correlation with it, at the lag that fits best.
 
-    A rat answers in a second and a person in five, so no response function is assumed. Single volumes
-    are noisy at this pace: a correlation counts above 0.4, or from half the best where that is beyond chance.
+    A rat answers in a second and a person in five, so no response function is assumed. Volumes are
+    averaged to half a second; a correlation counts above 0.4, or from half the best if that is beyond chance.
     """
+    size = max(1, round(0.5 / np.median(np.diff(times))))
+    rows, times = (_binned(values, size) for values in (rows, times))
     waves = [paradigm.active(times, lag).astype(float) for lag in _LAGS]
     maps = [correlation(rows, wave) for wave in waves]
     r = max(maps, key=lambda values: np.sum(np.maximum(values, 0) ** 4))
     return r > min(ACTIVE_CORRELATION, max(0.5 * r.max(), 4.5 / np.sqrt(len(times)))), r
+
+
+def _binned(values: Array, size: int) -> Array:
+    count = values.shape[-1] // size
+    return values[..., : count * size].reshape(*values.shape[:-1], count, size).mean(axis=-1)
+
+
+def steady_rest(times: Array, paradigm: Paradigm | None, settling: int) -> Array:
+    """Which volumes show rest in the steady state."""
+    rest = np.zeros(len(times), dtype=bool)
+    rest[settling:] = True if paradigm is None else resting_times(times[settling:], paradigm)
+    return rest
 
 
 def rate_change(

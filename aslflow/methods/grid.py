@@ -110,11 +110,13 @@ def resample(volume: Array, to_source: Array, shape: tuple[int, ...], order: int
     return sample(volume, grid_points(shape, to_source), order).reshape(shape[:3])
 
 
-def average_onto(volume: Array, to_source: Array, shape: tuple[int, ...], order: int = 1) -> Array:
-    """Like `resample`, but each voxel is the mean over its extent; 0 beyond the source's field of view."""
+def average_onto(
+    volume: Array, to_source: Array, shape: tuple[int, ...], order: int = 1, within: Array | None = None
+) -> Array:
+    """Like `resample`, but each voxel is the mean over its extent; 0 beyond the source, and outside `within`."""
     steps = np.clip(np.round(voxel_sizes(to_source)), 1, 5).astype(int)
     centers = grid_points(shape, to_source)
-    covered = inside(volume.shape, centers, margin=1.0)
+    covered = inside(volume.shape, centers, margin=1.0) & (True if within is None else within.ravel())
     centers = centers[:, covered]
     total = np.zeros(centers.shape[1], dtype=np.float32)
     for index in np.ndindex(*steps):
@@ -123,15 +125,18 @@ def average_onto(volume: Array, to_source: Array, shape: tuple[int, ...], order:
     return np.ascontiguousarray(unmask(total / np.float32(steps.prod()), covered.reshape(shape[:3])))
 
 
-def sample_within(volume: Array, mask: Array, voxels: Array) -> tuple[Array, Array]:
-    """Linear interpolation that does not dilute a map's edge with the zeros outside its mask.
+class MaskedSampler:
+    """Linear interpolation at voxel coordinates (3, n) that does not dilute a map's edge with the zeros outside.
 
-    Returns the values at `voxels` (3, n), and which of those points lie in the mask.
+    `covered` says which of the points lie in the mask; the others get 0.
     """
-    weight = np.zeros(voxels.shape[1], dtype=np.float32)
-    covered = inside(mask.shape, voxels)
-    weight[covered] = sample(mask.astype(np.float32), voxels[:, covered])
-    kept = weight >= 0.5
-    values = np.zeros_like(weight)
-    values[kept] = sample(np.where(mask, volume, 0), voxels[:, kept]) / weight[kept]
-    return values, kept
+
+    def __init__(self, mask: Array, voxels: Array):
+        self._mask, weight = mask, np.zeros(voxels.shape[1], dtype=np.float32)
+        within = inside(mask.shape, voxels)
+        weight[within] = sample(mask.astype(np.float32), voxels[:, within])
+        self.covered = weight >= 0.5
+        self._voxels, self._weight = voxels[:, self.covered], weight[self.covered]
+
+    def __call__(self, volume: Array) -> Array:
+        return unmask(sample(np.where(self._mask, volume, 0), self._voxels) / self._weight, self.covered)

@@ -23,7 +23,9 @@ def in_millimeters(parameters: Array, radius: float) -> Array:
     return parameters * np.repeat([1.0, radius], 3)
 
 
-def contrast_groups(acquisition: Acquisition | None, count: int, two_runs: bool = False) -> tuple[Array, Array]:
+def contrast_groups(
+    acquisition: Acquisition | None, count: int, two_runs: bool = False
+) -> tuple[Array, Array]:
     """The `groups` and `is_label` of `estimate_motion`. Without a description, volumes may alternate."""
     if acquisition is None:
         return np.zeros(count, dtype=int), np.arange(count) % 2 == 1
@@ -53,7 +55,9 @@ def estimate_motion(
         matrices[members] = matrices[members] @ offset
         biases.append((groups == group, doubt))
     lever = in_millimeters(np.ones(6), head_radius(mask, zooms))
-    motion = _remove_contrast_bias(rigid_parameters(matrices[used]) * lever, [(v[used], d) for v, d in biases])
+    motion = _remove_contrast_bias(
+        rigid_parameters(matrices[used]) * lever, [(v[used], d) for v, d in biases]
+    )
     if np.abs(motion - motion[0]).max() < _STILL * np.median(zooms):
         return np.tile(np.eye(4), (len(groups), 1, 1))
     moved = np.array([rigid_matrix(parameters) for parameters in motion / lever])
@@ -120,7 +124,9 @@ def apply_motion(series: Array, matrices: Array, mask: Array) -> Array:
     aligned = np.array(series, dtype=np.float32, order="F")
     for index, matrix in enumerate(matrices):
         if not np.allclose(matrix, np.eye(4), atol=1e-7):
-            aligned[..., index][region] = sample(series[..., index], transform_points(matrix, voxels), order=3)
+            aligned[..., index][region] = sample(
+                series[..., index], transform_points(matrix, voxels), order=3
+            )
     return aligned
 
 

@@ -8,7 +8,9 @@ from aslflow.methods.mask import brain_mask, difference_mask
 from aslflow.methods.rigid import ContrastTarget, centered_frame
 
 
-def series_reference(series: Array, acquisition: Acquisition | None, with_m0: bool = True) -> tuple[Array, bool]:
+def series_reference(
+    series: Array, acquisition: Acquisition | None, with_m0: bool = True
+) -> tuple[Array, bool]:
     """A mean image, and whether it shows static tissue and not perfusion."""
     if acquisition is None:
         return np.abs(series).mean(axis=3), True
@@ -17,9 +19,19 @@ def series_reference(series: Array, acquisition: Acquisition | None, with_m0: bo
     if not acquisition.has_pairs:
         kind = "deltam" if "deltam" in acquisition.volume_types else "cbf"
         return series[..., acquisition.is_type(kind)].mean(axis=3), False
-    groups = [acquisition.is_type("control") & (acquisition.groups == g) for g in range(len(acquisition.timings))]
+    groups = [
+        acquisition.is_type("control") & (acquisition.groups == g) for g in range(len(acquisition.timings))
+    ]
     brightness = np.abs(series[::2, ::2]).sum(axis=(0, 1, 2))
     return np.abs(series[..., max(groups, key=lambda members: brightness[members].mean())].mean(axis=3)), True
+
+
+def rough_perfusion(series: Array, acquisition: Acquisition) -> Array:
+    """The mean of control minus label over all timings, good enough to show the cortex."""
+    weights = (
+        acquisition.is_type("control").astype(np.float32) - acquisition.is_type("label")
+    ) / series.shape[3]
+    return np.tensordot(weights, series.T, axes=1).T
 
 
 def reference_mask(reference: Array, static: bool, zooms: Array) -> Array:
@@ -32,7 +44,11 @@ def align_to_reference(
 ) -> Array:
     """The matrix from the reference's voxels to the volume's: by their headers, and by any real motion."""
     by_header = np.linalg.inv(affine) @ reference_affine
-    moving = volume if _is_identity(by_header, volume, reference.shape) else resample(volume, by_header, reference.shape)
+    moving = (
+        volume
+        if _is_identity(by_header, volume, reference.shape)
+        else resample(volume, by_header, reference.shape)
+    )
     zooms = voxel_sizes(reference_affine)
     motion = ContrastTarget(reference, mask, zooms).find_real_motion(moving)
     frame = centered_frame(reference.shape, zooms)

@@ -154,5 +154,7 @@ def find_clusters(statistic: Array, keep: Array, affine: Array, smallest: int = 
         for label, peak in zip(wanted, peaks):
             x, y, z = transform_points(affine, np.array(peak)[:, None])[:, 0]
             volume = sizes[label] * abs(np.linalg.det(affine[:3, :3]))
-            found.append({"voxels": sizes[label], "volume": volume, "peak_z": statistic[peak], "x": x, "y": y, "z": z})
+            found.append(
+                {"voxels": sizes[label], "volume": volume, "peak_z": statistic[peak], "x": x, "y": y, "z": z}
+            )
     return sorted(found, key=lambda cluster: -cluster["voxels"])

@@ -63,7 +63,9 @@ class Target:
         voxels = self._strongest_edges(smoothed, mask, zooms, 10000 if local else 4000)
         self._points = transform_points(frame, voxels)
         self._values = self._sample(smoothed, voxels)
-        self._blocks = _block_index(voxels, volume.shape, round(3 * blur)) if local else np.zeros_like(voxels[0])
+        self._blocks = (
+            _block_index(voxels, volume.shape, round(3 * blur)) if local else np.zeros_like(voxels[0])
+        )
         gradient = self._gradient(smoothed, voxels, zooms)
         self._edge_strength = float(np.sqrt(np.mean(gradient**2) * 3))
         self._free = np.r_[self._thick, self._thick.all() | ~self._thick]
@@ -128,7 +130,9 @@ class Target:
 
     def _gradient(self, smoothed: Array, voxels: Array, zooms: Array) -> Array:
         steps = 0.25 * np.eye(3)[:, :, None]
-        slopes = [self._sample(smoothed, voxels + step) - self._sample(smoothed, voxels - step) for step in steps]
+        slopes = [
+            self._sample(smoothed, voxels + step) - self._sample(smoothed, voxels - step) for step in steps
+        ]
         return np.array(slopes) * (2 * self._thick / zooms)[:, None]
 
     def _strongest_edges(self, smoothed: Array, mask: Array, zooms: Array, count: int) -> Array:

@@ -77,7 +77,9 @@ def cycles(groups: Array) -> Array:
 
 
 def _pick(volumes: Array, count: int) -> sparse.csr_array:
-    return sparse.csr_array((np.ones(len(volumes)), (np.arange(len(volumes)), volumes)), (len(volumes), count))
+    return sparse.csr_array(
+        (np.ones(len(volumes)), (np.arange(len(volumes)), volumes)), (len(volumes), count)
+    )
 
 
 def _pairwise(controls: Array, labels: Array, count: int) -> tuple[sparse.csr_array, Array]:

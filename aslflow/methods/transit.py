@@ -139,7 +139,10 @@ def _admit_arteries(
 ) -> tuple[Array, Array]:
     """Find the voxels that need arterial blood, and its arrival; their rows of `likelihood` are replaced."""
     plain = np.concatenate(
-        [np.max(likelihood[s : s + _CHUNK] + prior[s : s + _CHUNK], axis=1) for s in range(0, len(prior), _CHUNK)]
+        [
+            np.max(likelihood[s : s + _CHUNK] + prior[s : s + _CHUNK], axis=1)
+            for s in range(0, len(prior), _CHUNK)
+        ]
     )
     # No model can gain more than what the plain one leaves unexplained.
     attainable = 0.5 * curves.misfit(np.zeros(1)) + prior.max(axis=1)
@@ -158,7 +161,10 @@ def _moments(likelihood: Array, prior: Array, grid: Array) -> tuple[Array, Array
     """The mean and standard deviation of each voxel's posterior."""
     powers = np.column_stack([grid, grid**2])
     mean, square = np.concatenate(
-        [_probability(likelihood[s : s + _CHUNK] + prior[s : s + _CHUNK]) @ powers for s in range(0, len(prior), _CHUNK)]
+        [
+            _probability(likelihood[s : s + _CHUNK] + prior[s : s + _CHUNK]) @ powers
+            for s in range(0, len(prior), _CHUNK)
+        ]
     ).T
     return mean, np.sqrt(np.maximum(square - mean**2, (grid[1] - grid[0]) ** 2 / 12))
 

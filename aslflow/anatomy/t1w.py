@@ -1,0 +1,116 @@
+"""From a T1w of a whole head to its brain, its tissues and its transform to the template."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from aslflow.anatomy import engine
+from aslflow.anatomy.template import AFFINE, load_template
+from aslflow.bids.images import Image
+from aslflow.errors import InputError
+from aslflow.methods import head
+from aslflow.methods.grid import Array, dilate, is_human_sized, resample, sample, transform_points
+from aslflow.methods.mask import foreground
+from aslflow.methods.pose import PoseFit, Samples, translation
+
+_ADVICE = "check that it is a T1-weighted image of a whole human brain, or use --ignore t1w"
+
+
+class Anatomy(NamedTuple):
+    """On the T1w's grid: the corrected image, the brain, and grey, white and CSF fractions (last axis).
+
+    The two transforms are ITK files.
+    """
+
+    corrected: Array
+    mask: Array
+    fractions: Array
+    to_template: str
+    from_template: str
+
+
+def process_t1w(t1w: Image, known_mask: Array | None = None) -> Anatomy:
+    """Correct, extract, normalise and segment. The work is done at 2 mm, the tissues at full resolution."""
+    coarse = Image(*head.upright(*t1w))
+    whole_head = foreground(coarse.data)
+    if min(t1w.data.shape) < 10 or not is_human_sized(whole_head, coarse.zooms):
+        raise InputError("it does not show a whole human head", _ADVICE)
+    even = Image(coarse.data / engine.bias_field(coarse, whole_head), coarse.affine)
+    start = _affine_from_template(even, whole_head)
+    if known_mask is None:
+        expected = resample(
+            load_template().mask.astype(np.float32),
+            np.linalg.inv(start @ AFFINE) @ even.affine,
+            even.data.shape,
+        )
+        rough = head.brain_near(even.data, expected > 0.5)
+    else:
+        rough = head.upright(known_mask.astype(np.float32), t1w.affine)[0] > 0.5
+    bias = engine.bias_field(coarse, rough)
+    even = Image(coarse.data / bias, coarse.affine)
+    transforms = engine.register_nonlinear(Image(even.data * rough, even.affine), _cropped_template(), start)
+    brain, white = _template_in_subject(transforms[1], even)
+    brain = head.reconcile(brain, rough) if known_mask is None else rough
+    levels = _tissue_levels(even, brain, white)
+    mask, corrected = _at_full_resolution(t1w, brain, bias, even.affine)
+    mask = mask if known_mask is None else known_mask
+    return Anatomy(corrected, mask, head.tissue_fractions(corrected, mask, levels, t1w.zooms), *transforms)
+
+
+def _affine_from_template(image: Image, whole_head: Array) -> Array:
+    """Fit the template's brain and the dark rim around it, and nothing beyond, so the scalp has no say."""
+    template = load_template()
+    region, capped = (
+        dilate(template.mask, 1),
+        np.minimum(image.data, np.percentile(image.data[whole_head], 90)),
+    )
+    center = transform_points(AFFINE, np.mean(np.nonzero(template.mask), axis=1)[:, None])[:, 0]
+    starts = [translation(guess - center) for guess in head.brain_centers(whole_head, image.affine)]
+    fit = PoseFit(Samples.of([template.t1w], region, AFFINE, 4.0, 2500), [capped], image.affine, 4.0)
+    pose = fit.refine(fit.search(starts).matrix, parameters=9)
+    fit = PoseFit(Samples.of([template.t1w], region, AFFINE, 1.5, 12000), [capped], image.affine, 2.0)
+    pose = fit.refine(pose.matrix, parameters=12)
+    if pose.cost > 0.8 or not 0.2 < np.linalg.det(pose.matrix) < 1.6:
+        raise InputError("no brain like the template's can be found in it", _ADVICE)
+    return pose.matrix
+
+
+def _cropped_template() -> Image:
+    template = load_template()
+    return Image(*head.crop(template.t1w, AFFINE, dilate(template.mask, 4)))
+
+
+def _template_in_subject(from_template: str, image: Image) -> tuple[Array, Array]:
+    """The template's brain and white matter on the image's grid."""
+    template, positions = (
+        load_template(),
+        engine.source_positions(from_template, image.data.shape, image.affine),
+    )
+    voxels = transform_points(np.linalg.inv(AFFINE), positions)
+    brain, white = (
+        sample(m.astype(np.float32), voxels).reshape(image.data.shape)
+        for m in (template.mask, template.white)
+    )
+    return brain > 0.5, white
+
+
+def _tissue_levels(image: Image, brain: Array, template_white: Array) -> Array:
+    """The intensities of CSF, grey and white matter. White is the class that lies where the template's does."""
+    data, affine = head.crop(image.data, image.affine, brain)
+    inner, expected = (head.crop(volume, image.affine, brain)[0] for volume in (brain, template_white))
+    labels = engine.three_classes(Image(np.minimum(data, np.percentile(data[inner], 99.5)), affine), inner)
+    classes = [labels == label for label in (1, 2, 3) if np.any(labels == label)]
+    levels = np.array([np.median(data[members]) for members in classes])
+    if len(classes) < 3 or np.argmax([expected[members].mean() for members in classes]) != levels.argmax():
+        raise InputError("its white matter is not its brightest tissue, so it is not T1-weighted", _ADVICE)
+    return np.sort(levels)
+
+
+def _at_full_resolution(t1w: Image, brain: Array, bias: Array, affine: Array) -> tuple[Array, Array]:
+    to_coarse = np.linalg.inv(affine) @ t1w.affine
+    soft, field = (
+        ndimage.affine_transform(volume, to_coarse, output_shape=t1w.data.shape, order=1, mode="nearest")
+        for volume in (ndimage.gaussian_filter(brain.astype(np.float32), 0.6), bias.astype(np.float32))
+    )
+    return soft > 0.5, t1w.data / field

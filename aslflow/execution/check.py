@@ -1,0 +1,58 @@
+"""`--check-only`: all that sidecars and headers can show, with nothing computed or written."""
+
+import numpy as np
+
+from aslflow.bids.dataset import read_subject
+from aslflow.bids.images import read_header
+from aslflow.bids.run import FlipPair, Run
+from aslflow.errors import InputError
+from aslflow.execution.outcome import Command, Outcome
+from aslflow.methods.activation import task_design
+from aslflow.methods.expressions import split_contrast
+from aslflow.plan import Plan, make_plan, plan_dual_flip
+from aslflow.settings import Settings
+
+
+def check_subject(command: Command, label: str) -> list[Outcome]:
+    """The model that each of a subject's runs would get, or why it would fail."""
+    subject = read_subject(command.bids_dir, label, command.settings)
+    outcomes = [Outcome(refusal.name, "failed", str(refusal.error)) for refusal in subject.refusals]
+    analyses: list[Run | FlipPair] = [*subject.runs, *subject.flip_pairs]
+    for run in analyses:
+        try:
+            if isinstance(run, Run):
+                outcomes.append(_check_run(run, command.settings))
+            else:
+                notes = plan_dual_flip(run, command.settings, has_r1=bool(subject.runs))[2].notes
+                outcomes.append(Outcome(run.name, "ready", "dual-flip", tuple(notes)))
+        except InputError as error:
+            outcomes.append(Outcome(run.name, "failed", str(error)))
+    return outcomes
+
+
+def _check_run(run: Run, settings: Settings) -> Outcome:
+    plan = make_plan(run, settings)
+    notes, problems = plan.record.notes, plan.record.problems
+    try:
+        _check_task(plan, run, settings)
+    except InputError as error:
+        problems.append(str(error.about(run.events_file or run.asl_file)))
+    try:
+        if plan.uses_t1w and run.t1w_file:
+            read_header(run.t1w_file)
+    except InputError as error:
+        notes.append(f"the T1w cannot be used: {error}")
+    parts = [f"model {plan.model}", f"M0 from {plan.m0_source}" if plan.m0_source else "no M0"]
+    parts += [f"task with {', '.join(plan.paradigm.conditions)}"] if plan.paradigm else []
+    return Outcome(
+        run.name, "failed" if problems else "ready", " ".join([*problems, ", ".join(parts)]), tuple(notes)
+    )
+
+
+def _check_task(plan: Plan, run: Run, settings: Settings) -> None:
+    if plan.paradigm and not run.fast_casl:
+        plan.paradigm.default_contrasts()
+        for contrast in settings.contrast:
+            plan.paradigm.weights(split_contrast(contrast)[1])
+        used = np.isin(plan.acquisition.groups, plan.acquisition.flow_timings)
+        task_design(plan.acquisition, plan.paradigm, used, np.empty((len(used), 0)))

@@ -1,0 +1,65 @@
+"""Running a workflow in this process, and learning which analyses failed and why."""
+
+import json
+import logging
+import os
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from aslflow.errors import InputError, RunExcluded, explain
+from aslflow.interfaces.base import FAILURE_FILE
+from aslflow.workflows.chain import Workflow
+
+
+def quiet_nipype(verbose: bool) -> None:
+    """Nipype tells of every node, and prints tracebacks: show that only on request."""
+    for name in ("nipype", "nipype.workflow", "nipype.interface", "nipype.utils"):
+        logging.getLogger(name).setLevel(logging.INFO if verbose else logging.CRITICAL)
+
+
+def configure(workflow: Workflow, folder: Path) -> None:
+    """Set a workflow's folder, and turn off what only costs time."""
+    workflow.base_dir = str(folder)
+    workflow.config["execution"] = {
+        "crashdump_dir": str(folder),
+        "crashfile_format": "txt",
+        "create_report": False,
+        "remove_unnecessary_outputs": False,
+        "poll_sleep_duration": 0.1,
+    }
+
+
+def run_linear(
+    workflow: Workflow, folder: Path, verbose: bool, started: Callable[[str], None] = str.strip
+) -> dict[str, InputError]:
+    """Run every node that can run; return the first error under each node's full name."""
+    errors: dict[str, InputError] = {}
+
+    def watch(node: Any, status: str) -> None:
+        if status == "start":
+            started(node.fullname)
+        elif status == "exception":
+            errors[node.fullname] = _cause(Path(node.output_dir()))
+
+    quiet_nipype(verbose)
+    configure(workflow, folder)
+    here = os.getcwd()
+    try:
+        workflow.run("Linear", {"status_callback": watch})
+    except Exception as error:
+        if not errors or isinstance(error, OSError):
+            raise explain(error) from error
+    finally:
+        os.chdir(here)
+    return errors
+
+
+def _cause(node_dir: Path) -> InputError:
+    with suppress(OSError, ValueError):
+        word = json.loads((node_dir / FAILURE_FILE).read_text())
+        return (RunExcluded if word.pop("excluded") else InputError)(**word)
+    # A step that could not even leave word has most likely met a full disk.
+    return explain(sys.exception() or OSError(f"no result could be written in {node_dir}"))

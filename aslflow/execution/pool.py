@@ -1,0 +1,134 @@
+"""A process for each subject, so that one that is killed takes nothing else with it."""
+
+import importlib
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+import traceback
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from multiprocessing.connection import Connection, wait
+from typing import Any
+
+from aslflow.errors import InputError, explain
+from aslflow.execution.outcome import Command, Outcome
+from aslflow.execution.subject import process_subject
+from aslflow.resources import subject_memory
+
+# Forked workers share what is imported once, here.
+_SHARED_IMPORTS = ("bids", "aslflow.execution.engine", "aslflow.reports.run_figures")
+_CONTEXT: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+
+
+@dataclass
+class _Job:
+    label: str
+    memory: float = 0.0
+    fatal: dict[str, InputError] = field(default_factory=dict)
+    current: str = ""
+    process: Any = None
+
+
+def memory_needed(command: Command, label: str) -> float:
+    """The peak memory of a subject's worker (GB)."""
+    settings = command.settings
+    registers = "t1w" not in settings.ignore or bool(settings.output_spaces)
+    return subject_memory(command.bids_dir / f"sub-{label}", registers)
+
+
+def run_subjects(
+    command: Command,
+    labels: Sequence[str],
+    done: Callable[[str, list[Outcome]], None],
+    processes: int = 1,
+    memory: float | None = None,
+) -> None:
+    """Process subjects, up to `processes` and `memory` (GB) at a time; `done` gets each one's outcomes."""
+    for module in _SHARED_IMPORTS if len(labels) > 1 else ():
+        importlib.import_module(module)
+    waiting = deque(_Job(label, memory_needed(command, label) if memory else 0.0) for label in labels)
+    running: dict[Any, _Job] = {}
+
+    def has_room() -> bool:
+        wanted = waiting[0].memory + sum(job.memory for job in running.values())
+        return not running or len(running) < processes and wanted <= (memory or 0)
+
+    try:
+        while waiting or running:
+            while waiting and has_room():
+                running[_start(command, waiting[0])] = waiting[0]
+                waiting.popleft()
+            for connection in wait(list(running)):
+                _listen(connection, running, waiting, done)
+    finally:
+        for job in running.values():
+            job.process.kill()
+            job.process.join()
+
+
+def _start(command: Command, job: _Job) -> Connection:
+    receiver, sender = _CONTEXT.Pipe(duplex=False)
+    sys.stdout.flush()
+    job.current = ""
+    job.process = _CONTEXT.Process(target=_work, args=(command, job.label, job.fatal, sender, os.getpid()))
+    job.process.start()
+    sender.close()
+    return receiver
+
+
+def _listen(
+    connection: Any,
+    running: dict[Any, _Job],
+    waiting: deque[_Job],
+    done: Callable[[str, list[Outcome]], None],
+) -> None:
+    job = running[connection]
+    try:
+        message = connection.recv()
+    except (EOFError, OSError):
+        message = None
+    if isinstance(message, str):
+        job.current = message
+        return
+    del running[connection]
+    connection.close()
+    job.process.join()
+    if message is not None:
+        return done(job.label, message)
+    error = InputError(
+        f"its worker was killed (exit code {job.process.exitcode}), most likely for lack of memory",
+        "give it more memory, or lower --nprocs",
+    )
+    if job.current and job.current not in job.fatal:
+        job.fatal[job.current] = error
+        waiting.appendleft(job)
+    else:
+        done(job.label, [Outcome(f"sub-{job.label}", "failed", str(error))])
+
+
+def _work(
+    command: Command, label: str, fatal: dict[str, InputError], sender: Connection, parent: int
+) -> None:
+    # Ctrl-C reaches every process of the group; the parent answers it, and ends the workers.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    threading.Thread(target=_follow_parent, args=(parent,), daemon=True).start()
+    try:
+        outcomes = process_subject(command, label, fatal, sender.send)
+    except Exception as error:
+        if command.verbose:
+            traceback.print_exc()
+        outcomes = [
+            Outcome(f"sub-{label}", "failed", str(explain(error).about(command.bids_dir / f"sub-{label}")))
+        ]
+    sender.send(outcomes)
+
+
+def _follow_parent(parent: int) -> None:
+    """A worker that outlived a killed command would write beside the command that resumes it."""
+    while os.getppid() == parent:
+        threading.Event().wait(0.2)
+    os._exit(1)

@@ -1,0 +1,101 @@
+"""Fixed effects over the runs of one task."""
+
+from pathlib import Path
+
+import numpy as np
+
+from aslflow.bids.images import Image, load_mask, load_volume, save_image
+from aslflow.bids.text import read_json
+from aslflow.interfaces.base import Inputs, Step, traits
+from aslflow.methods.glm import fixed_effects
+from aslflow.methods.grid import Array, MaskedSampler, divide, grid_points
+from aslflow.methods.reference import align_to_reference
+from aslflow.record import Record
+
+_EFFECT = "_stat-effect_statmap"
+
+
+class _Inputs(Inputs):
+    runs = traits.List(
+        traits.Str, mandatory=True, desc="each run's derivatives: their path up to the entities' end"
+    )
+    register = traits.Bool(True, usedefault=True, desc="correct the motion between runs")
+
+
+class CombineRuns(Step):
+    """Combine the runs' contrast maps by their precision, on the first run's grid and in each shared space."""
+
+    input_spec = _Inputs
+
+    def _run(self, record: Record) -> None:
+        runs = self.inputs.runs
+        reference, mask = (
+            load_volume(f"{runs[0]}_aslref.nii.gz"),
+            load_mask(f"{runs[0]}_desc-brain_mask.nii.gz"),
+        )
+        self._samplers = {run: self._sampler(run, reference, mask) for run in runs[1:]}
+        found = {
+            run: [
+                f.name[len(Path(run).name) + 1 :]
+                for f in Path(run).parent.glob(f"{Path(run).name}_*{_EFFECT}.json")
+            ]
+            for run in runs
+        }
+        for stem in sorted(
+            {name.removesuffix(f"{_EFFECT}.json") for names in found.values() for name in names}
+        ):
+            having = [run for run in runs if f"{stem}{_EFFECT}.json" in found[run]]
+            self._combine(stem, having, reference, record)
+        record.add_file(
+            "desc-brain_mask", save_image("mask.nii", mask, reference.affine), None, "The first run's brain"
+        )
+        record.add_file(
+            "aslref", save_image("ref.nii", *reference), "arbitrary", "The first run's reference image"
+        )
+        record.facts |= {"Model": "fixed effects", "Runs": [Path(run).name for run in runs]}
+        record.methods.append(
+            "The runs of a task were combined by fixed effects, weighted by their precision."
+        )
+
+    def _sampler(self, run: str, reference: Image, mask: Array) -> MaskedSampler:
+        own = load_volume(f"{run}_aslref.nii.gz")
+        to_own = (
+            align_to_reference(*own, *reference, mask)
+            if self.inputs.register
+            else np.linalg.inv(own.affine) @ reference.affine
+        )
+        return MaskedSampler(load_mask(f"{run}_desc-brain_mask.nii.gz"), grid_points(mask.shape, to_own))
+
+    def _combine(self, stem: str, runs: list[str], reference: Image, record: Record) -> None:
+        sidecars = [read_json(Path(f"{run}_{stem}{_EFFECT}.json")) for run in runs]
+        if len({sidecar["Units"] for sidecar in sidecars}) > 1:
+            record.notes.append(f"{stem} is not combined: its units differ among the runs")
+            return
+        affine = (
+            load_volume(f"{runs[0]}_{stem}{_EFFECT}.nii.gz").affine if "space-" in stem else reference.affine
+        )
+        effects, variances = (
+            self._stack(runs, f"{stem}_stat-{kind}_statmap", reference) for kind in ("effect", "variance")
+        )
+        combined = fixed_effects(
+            effects, variances, np.array([sidecar["DegreesOfFreedom"] for sidecar in sidecars])
+        )
+        units = sidecars[0]["Units"]
+        for kind, volume, unit in zip(("effect", "variance", "z"), combined, (units, f"({units})^2", "z")):
+            name = f"{stem}_stat-{kind}_statmap"
+            record.add_file(
+                name, save_image(f"{name}.nii", volume, affine), unit, f"The contrast's {kind} over runs"
+            )
+        if stem.endswith("_desc-perfusion"):
+            name = stem.replace("_desc-perfusion", "_desc-relative_cbf")
+            changes = self._stack(runs, name, reference)
+            weights = divide(1.0, variances) * (changes != 0)
+            mean = divide(np.sum(weights * changes, axis=0), weights.sum(axis=0))
+            record.add_file(name, save_image(f"{name}.nii", mean, affine), "%", "Change of flow over runs")
+
+    def _stack(self, runs: list[str], name: str, reference: Image) -> Array:
+        volumes = {run: load_volume(f"{run}_{name}.nii.gz").data for run in runs}
+        moved = self._samplers if "space-" not in name else {}
+        return np.array(
+            [moved[run](v).reshape(reference.data.shape) if run in moved else v for run, v in volumes.items()]
+        )

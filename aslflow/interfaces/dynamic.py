@@ -1,0 +1,283 @@
+"""Flow over time: fast CASL, the transfer function, deconvolution and the response's shape."""
+
+from pathlib import Path
+
+import numpy as np
+
+from aslflow.bids.sidecar import Sidecar
+from aslflow.bids.tables import read_kernel, read_recording
+from aslflow.bids.writing import write_columns, write_table
+from aslflow.errors import InputError
+from aslflow.interfaces.base import (
+    CBF_UNITS,
+    Brain,
+    File,
+    Inputs,
+    Outputs,
+    Step,
+    mask_input,
+    paradigm_input,
+    traits,
+)
+from aslflow.interfaces.flow import TissueInputs, measured_tissue
+from aslflow.methods import deconvolution, dynamic, response
+from aslflow.methods.grid import Array, divide
+from aslflow.methods.kinetics import steady_state_signal
+from aslflow.methods.paradigm import Paradigm
+from aslflow.record import Record
+
+
+class DynamicOutputs(Outputs):
+    timeseries_file = File(desc="flow, or its change, in each volume (mL/100g/min)")
+    bold_file = File(desc="the BOLD change in each volume (%)")
+    active_file = File(desc="the voxels that follow the stimulus; not set if there are none")
+
+
+def save_active(active: Array, brain: Brain, record: Record) -> str | None:
+    """Write the active voxels, if there are any."""
+    if not active.any():
+        record.notes.append("no voxel follows the stimulus, so no response is measured")
+        return None
+    return record.add_file(
+        "desc-active_mask", brain.save("active", active), None, "Voxels that follow the stimulus"
+    )
+
+
+def save_kernel(kernel: deconvolution.Kernel, description: str, record: Record) -> str:
+    """Write a kernel as a table."""
+    path = write_columns("kernel.tsv", {"time": kernel.times, "weight": kernel.weights})
+    return record.add_file(
+        "desc-transfer_kernel", path, None, f"{description}; time in s, weights that sum to 1"
+    )
+
+
+class _FastInputs(TissueInputs):
+    in_file = File(exists=True, mandatory=True, desc="the control run's volumes, then the label run's")
+    att = traits.Float(0.0, usedefault=True, desc="transit time (s)")
+    paradigm = paradigm_input()
+
+
+class _FastOutputs(DynamicOutputs):
+    cbf_file = File(desc="CBF at rest (mL/100g/min)")
+    deltam_file = File(desc="control minus label at rest (the series' units)")
+    kernel_file = File(desc="the lag of the flow series: time (s) and weight")
+
+
+class FastCASL(Step):
+    """Compute flow volume by volume from a control run and a label run (Silva 1999), and measure its lag."""
+
+    input_spec, output_spec = _FastInputs, _FastOutputs
+
+    def _run(self, record: Record) -> None:
+        acquisition, paradigm = self.inputs.acquisition, self.given("paradigm")
+        brain = Brain.of(self.inputs.in_file, self.given("mask_file"))
+        rows, tissue = (
+            brain.rows(self.inputs.in_file, len(acquisition.volume_types)),
+            measured_tissue(self, brain, record),
+        )
+        control, label = (rows[:, acquisition.is_type(kind)] for kind in ("control", "label"))
+        times = np.array(acquisition.volume_times)[acquisition.is_type("control")]
+        step = float(np.median(np.diff(times)))
+        ratio = self._ratio(control, times, float(np.median(tissue.apparent_rate(self.constants()))), record)
+        settling = dynamic.settling_volumes(ratio, len(times))
+        rest = dynamic.steady_rest(times, paradigm, settling)
+        unit = steady_state_signal(control, label, self.constants(), tissue, self.inputs.att).astype(
+            np.float32
+        )
+        deltam = (control - label)[:, rest].mean(axis=1, dtype=float)
+        flow, cbf = divide(control - label, unit), divide(deltam, unit[:, rest].mean(axis=1, dtype=float))
+        bold = response.percent_change(control, rest)
+        flow[:, :settling], bold[:, :settling] = cbf[:, None], 0
+        record.measures |= {"n_pairs_kept": len(times), "n_pairs": len(times)}
+        record.notes.append(
+            f"the first {settling} volumes, before the steady state, are given the resting flow"
+        )
+        record.methods.append(
+            "Flow was computed volume by volume from a control and a label run [@silva1999]."
+        )
+        self.give(
+            cbf_file=record.add_file("cbf", brain.save("cbf", cbf), CBF_UNITS, "CBF at rest", resample=True),
+            deltam_file=record.add_file(
+                "deltam", brain.save("deltam", deltam), "arbitrary", "Control minus label at rest"
+            ),
+            timeseries_file=record.add_file(
+                "desc-timeseries_cbf", brain.save("flow", flow, step), CBF_UNITS, "CBF in each volume"
+            ),
+            bold_file=brain.save("bold", bold, step),
+            kernel_file=save_kernel(
+                deconvolution.exponential_kernel(ratio, step), "The steady state's lag", record
+            ),
+        )
+        if paradigm:
+            active = dynamic.active_voxels(flow, times, paradigm)[0]
+            self.give(
+                active_file=save_active(
+                    active if active.any() else dynamic.active_voxels(bold, times, paradigm)[0], brain, record
+                )
+            )
+
+    def _ratio(self, control: Array, times: Array, rate: float, record: Record) -> float:
+        """The share of itself that the magnetisation keeps at each volume."""
+        paradigm, angle = self.given("paradigm"), self.inputs.acquisition.flip_angle
+        end = min(
+            [times[0] + 6.0] + [event.onset for event in paradigm.events] if paradigm else [times[0] + 6.0]
+        )
+        ratio, source = dynamic.measured_ratio(control[:, times < end].mean(axis=0, dtype=float)), "data"
+        if ratio is None:
+            if angle is None:
+                cause = "the control run starts in its steady state, and the sidecar lacks FlipAngle, so the lag is unknown"
+                raise InputError(cause, "add FlipAngle, in degrees")
+            ratio, source = dynamic.expected_ratio(angle, float(np.median(np.diff(times))), rate), "default"
+            record.notes.append(
+                "the control run shows no approach to its steady state: the lag is taken from T1 and FlipAngle"
+            )
+        record.add_constant("LagRatio", ratio, source)
+        return ratio
+
+
+class _SeriesInputs(Inputs):
+    timeseries_file = File(
+        exists=True, mandatory=True, desc="flow, or its change, in each volume (mL/100g/min)"
+    )
+    repetition_time = traits.Float(mandatory=True, desc="the time between volumes (s)")
+    mask_file = mask_input()
+    active_file = File(exists=True, desc="the voxels that follow the stimulus")
+
+
+class _SeriesStep(Step):
+    def _brain(self) -> Brain:
+        return Brain.of(self.inputs.timeseries_file, self.given("mask_file"))
+
+    def _active_mean(self, file: str) -> Array:
+        return (
+            Brain.of(file, self.given("active_file", self.given("mask_file")))
+            .rows(file)
+            .mean(axis=0, dtype=float)
+        )
+
+
+class _TransferInputs(_SeriesInputs):
+    recording_file = File(mandatory=True, desc="laser-Doppler recording, as BIDS physio data")
+    recording_sidecars = traits.List(traits.Str, desc="its JSON files; by default the one beside it")
+    run_name = traits.Str("the run", usedefault=True, desc="the run's file, for messages")
+
+
+class _TransferOutputs(Outputs):
+    kernel_file = File(desc="the transfer function: time (s) and weight")
+
+
+class FitTransferFunction(_SeriesStep):
+    """Fit the gamma variate that turns a laser-Doppler recording into the measured flow change (Kida 2004)."""
+
+    input_spec, output_spec = _TransferInputs, _TransferOutputs
+
+    def _run(self, record: Record) -> None:
+        file, step = Path(self.inputs.recording_file), self.inputs.repetition_time
+        beside = [path for path in [file.with_name(file.name.split(".")[0] + ".json")] if path.exists()]
+        sample_times, values = read_recording(
+            file, Sidecar.read([*map(Path, self.given("recording_sidecars", []))] or beside, file)
+        )
+        measured = self._active_mean(self.inputs.timeseries_file)
+        times, slack = step * np.arange(len(measured)), max(step, sample_times[1] - sample_times[0])
+        if sample_times[0] > slack or sample_times[-1] < times[-1] - slack:
+            span = f"{sample_times[0]:g} to {sample_times[-1]:g} s"
+            cause = f"the recording ({span}) does not cover {self.inputs.run_name} (0 to {times[-1]:g} s)"
+            raise InputError(cause, "check its StartTime and SamplingFrequency", file)
+        if not np.ptp(values):
+            raise InputError("the recording is constant", "check which column holds the flow", file)
+        kernel, r = deconvolution.fit_gamma_kernel(
+            deconvolution.at_volume_times(values, sample_times, times), measured, step
+        )
+        if not r > 0.5:
+            record.notes.append(
+                f"no delayed copy of the recording follows the flow change (r = {r:.2f}): nothing is deconvolved"
+            )
+            return
+        record.measures["transfer_correlation"] = r
+        record.methods.append(
+            "A gamma-variate transfer function was fitted to the laser-Doppler recording [@kida2004]."
+        )
+        self.give(kernel_file=save_kernel(kernel, f"Fitted to {file.name}", record))
+
+
+class _DeconvolveInputs(_SeriesInputs):
+    kernel_file = File(exists=True, desc="a table of time (s) and weight, at any even time step")
+
+
+class _DeconvolveOutputs(Outputs):
+    deconvolved_file = File(desc="the series without its lag (mL/100g/min); not set without a kernel")
+
+
+class Deconvolve(_SeriesStep):
+    """Remove a flow series' lag, regularised by the noise of the active voxels' mean."""
+
+    input_spec, output_spec = _DeconvolveInputs, _DeconvolveOutputs
+
+    def _run(self, record: Record) -> None:
+        if not self.given("kernel_file"):
+            record.notes.append(
+                "without a usable laser-Doppler recording or --transfer-function, flow is not deconvolved"
+            )
+            return
+        brain, file, step = self._brain(), self.inputs.timeseries_file, self.inputs.repetition_time
+        kernel = read_kernel(self.inputs.kernel_file).resampled(step)
+        if "desc-transfer_kernel" not in record.files:
+            save_kernel(kernel, f"From {Path(self.inputs.kernel_file).name}", record)
+        path = brain.save(
+            "deconvolved", deconvolution.deconvolve(brain.rows(file), kernel, self._active_mean(file)), step
+        )
+        self.give(
+            deconvolved_file=record.add_file(
+                "desc-deconvolved_cbf", path, CBF_UNITS, "The flow series without its lag"
+            )
+        )
+        record.methods.append("The flow series was deconvolved, with a regularisation chosen from its noise.")
+
+
+class _ResponseInputs(_SeriesInputs):
+    paradigm = paradigm_input()
+    deconvolved_file = File(exists=True, desc="the same series without its lag (mL/100g/min)")
+    bold_file = File(exists=True, desc="the BOLD change (%)")
+
+
+class _ResponseOutputs(Outputs):
+    table_file = File(
+        desc="for each signal and stimulus: onset, half rise, time to peak, width (s) and amplitude"
+    )
+
+
+class MeasureResponse(_SeriesStep):
+    """Measure the active voxels' mean response of flow and of BOLD, for each kind and length of stimulus."""
+
+    input_spec, output_spec = _ResponseInputs, _ResponseOutputs
+
+    def _run(self, record: Record) -> None:
+        paradigm: Paradigm | None = self.given("paradigm")
+        if not (paradigm and self.given("active_file")):
+            return
+        files = {"flow": "timeseries_file", "deconvolved_flow": "deconvolved_file", "bold": "bold_file"}
+        signals = {name: self._active_mean(self.given(key)) for name, key in files.items() if self.given(key)}
+        times = self.inputs.repetition_time * np.arange(len(signals["flow"]))
+        rest, rows = response.resting_times(times, paradigm), []
+        for name, signal in signals.items():
+            for condition, duration in sorted(
+                {(event.condition, event.duration) for event in paradigm.events}
+            ):
+                blocks = Paradigm(tuple(e for e in paradigm.only(condition).events if e.duration == duration))
+                shape = response.response_shape(
+                    *response.average_cycles(signal - signal[rest].mean(), times, blocks)
+                )
+                described = {"signal": name, "trial_type": condition, "duration": duration}
+                rows.append(described | shape._asdict() | {"units": "%" if name == "bold" else CBF_UNITS})
+        description = (
+            "From the stimulus's onset (s): 10% and 50% of the peak, the peak, and the width at half height"
+        )
+        self.give(
+            table_file=record.add_file(
+                "desc-response_cbf", write_table("response.tsv", rows), None, description
+            )
+        )
+        path = write_columns("active.tsv", {"time": times, "stimulus": paradigm.active(times), **signals})
+        record.add_file(
+            "desc-active_timeseries", path, None, f"The active voxels' mean: flow in {CBF_UNITS}, BOLD in %"
+        )

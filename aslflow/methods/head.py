@@ -1,0 +1,79 @@
+"""Array operations on a T1w of a human head. Lengths in voxels are those of a 2 mm grid."""
+
+import numpy as np
+from scipy import ndimage
+
+from aslflow.methods.grid import Array, largest_component, transform_points, voxel_sizes
+
+_STEP = 2.0
+
+
+def upright(data: Array, affine: Array) -> tuple[Array, Array]:
+    """A volume on a 2 mm grid along the scanner's axes, and that grid's affine."""
+    corners = transform_points(
+        affine, (np.indices((2, 2, 2)).reshape(3, -1).T * (np.array(data.shape) - 1)).T
+    )
+    target = np.diag([_STEP] * 3 + [1.0])
+    target[:3, 3] = corners.min(axis=1).round(3) - 2 * _STEP
+    shape = np.minimum(np.ceil(np.ptp(corners, axis=1).round(3) / _STEP).astype(int) + 5, 256)
+    sigma = 0.4 * np.sqrt(np.maximum((_STEP / voxel_sizes(affine)) ** 2 - 1, 0))
+    smoothed = ndimage.gaussian_filter(data, sigma, truncate=2.5)
+    matrix = np.linalg.inv(affine) @ target
+    return ndimage.affine_transform(
+        smoothed, matrix, output_shape=tuple(shape), order=1, mode="grid-constant"
+    ), target
+
+
+def crop(data: Array, affine: Array, region: Array) -> tuple[Array, Array]:
+    """A volume cut down to the box around a region, and its affine."""
+    box = ndimage.find_objects(region.astype(np.uint8))[0]
+    shift = np.eye(4)
+    shift[:3, 3] = [side.start for side in box]
+    return data[box], affine @ shift
+
+
+def brain_centers(head: Array, affine: Array) -> list[Array]:
+    """Guesses at the brain's centre (mm), from the top of the head: below, a neck would mislead."""
+    points = transform_points(affine, np.array(np.nonzero(largest_component(head))))
+    top = np.percentile(points[2], 99.9)
+    x, y, _ = points[:, points[2] > top - 90].mean(axis=1)
+    return [np.array([x, y, top - depth]) for depth in (75, 60, 90)]
+
+
+def brain_near(image: Array, expected: Array) -> Array:
+    """The brain in a T1w, given where an affine fit of the template expects it."""
+    distance = ndimage.distance_transform_edt(~expected) - ndimage.distance_transform_edt(expected)
+    white = np.percentile(image[distance < -4], 80)
+    tissue = (image > 0.42 * white) & (image < 1.3 * white)
+    # The skull is dark, so erosion cuts the few bridges from the brain to the scalp.
+    core = largest_component(
+        (ndimage.distance_transform_edt(tissue & (distance < 4)) > 2.3) | (distance < -5)
+    )
+    near = ndimage.distance_transform_edt(~core) <= 3.2
+    return _closed(ndimage.binary_propagation(core, mask=near & tissue), 3.0)
+
+
+def reconcile(warped: Array, rough: Array) -> Array:
+    """The warped template's brain, which knows the anatomy, within reach of the one that the intensities show."""
+    return ndimage.binary_fill_holes(largest_component(warped & ndimage.binary_dilation(rough)))
+
+
+def _closed(mask: Array, radius: float) -> Array:
+    grown = ndimage.binary_fill_holes(ndimage.distance_transform_edt(~mask) <= radius)
+    return mask | (ndimage.distance_transform_edt(grown) > radius)
+
+
+def tissue_fractions(image: Array, mask: Array, levels: Array, zooms: Array) -> Array:
+    """Grey, white and CSF fractions (last axis) from the intensities of CSF, grey and white matter.
+
+    The smaller a voxel, the more of its spread around a level is noise and the less is mixture.
+    """
+    width = min(1.0, 0.3 + 0.25 * float(np.cbrt(zooms.prod())))
+    values = image[mask]
+    not_fluid, white = (
+        np.round(256 * np.clip(0.5 + (values - (low + high) / 2) / (width * (high - low)), 0, 1)) / 256
+        for low, high in zip(levels, levels[1:])
+    )
+    fractions = np.zeros((*mask.shape, 3), dtype=np.float32, order="F")
+    fractions[mask] = np.column_stack([not_fluid - white, white, 1 - not_fluid])
+    return fractions

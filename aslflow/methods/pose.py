@@ -1,0 +1,124 @@
+"""Finding a head's pose from afar, by how well a set of maps explains an image.
+
+ASL images have little anatomical contrast, but their signal is a mixture of the tissues' own. So the cost
+is what a linear regression on the maps leaves unexplained, which also needs no assumption about contrast.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+from aslflow.methods.grid import Array, sample, transform_points, voxel_sizes
+
+# Turns a rotation (rad) or a stretch into about as many mm as it moves the cortex.
+_LEVER = 60.0
+_TURNS = [
+    (0, 0, 0),
+    *(sign * 22 * np.eye(3)[axis] for axis in range(3) for sign in (1, -1)),
+    (45, 0, 0),
+    (-45, 0, 0),
+]
+
+
+class Samples(NamedTuple):
+    """Positions (3, n; mm) and an image's values there (n, channels)."""
+
+    points: Array
+    values: Array
+
+    @classmethod
+    def of(
+        cls, channels: Sequence[Array], region: Array, affine: Array, blur: float, count: int
+    ) -> "Samples":
+        """Up to `count` voxels of a region, after smoothing by a standard deviation of `blur` mm."""
+        voxels = np.array(np.nonzero(region))
+        # Chosen by position, so that the order of the image's axes does not matter.
+        points = transform_points(affine, voxels)
+        order = np.argsort(np.sin(np.array([12.9898, 78.233, 37.719]) @ points.round(1)) * 43758.5 % 1)[
+            :count
+        ]
+        sigma = blur / voxel_sizes(affine)
+        smoothed = [
+            ndimage.gaussian_filter(c, sigma, mode="nearest")[tuple(voxels[:, order])] for c in channels
+        ]
+        return cls(points[:, order], np.column_stack(smoothed))
+
+
+class Pose(NamedTuple):
+    """The matrix from the samples' positions to the maps' (mm), and the share of variance left unexplained."""
+
+    matrix: Array
+    cost: float
+
+
+class PoseFit:
+    """Fits samples to `maps` (volumes on one grid), which are smoothed by `blur` mm."""
+
+    def __init__(self, samples: Samples, maps: Sequence[Array], affine: Array, blur: float):
+        self._points, self._center = samples.points, samples.points.mean(axis=1)
+        centered = samples.values - samples.values.mean(axis=0)
+        self._values = centered / np.maximum(np.linalg.norm(centered, axis=0), 1e-12)
+        self._maps = [ndimage.gaussian_filter(m, blur / voxel_sizes(affine), mode="nearest") for m in maps]
+        self._to_voxels = np.linalg.inv(affine)
+
+    def refine(self, start: Array, parameters: int = 6, steps: int = 25) -> Pose:
+        """The best pose near `start`: rigid (6), with stretches (9), or with shears too (12)."""
+        from scipy.optimize import least_squares
+
+        # A noisy channel must not drown a clean one.
+        weights = 1 / np.maximum(np.linalg.norm(self._unexplained(start), axis=0), 0.05)
+
+        def residual(change: Array) -> Array:
+            # A slight pull keeps a slab, which shows little of the head's height, from stretching freely.
+            return np.r_[
+                (self._unexplained(start @ self._matrix(change)) * weights).ravel(), 0.01 * change[6:]
+            ]
+
+        def slopes(change: Array) -> Array:
+            here = residual(change)
+            return np.column_stack(
+                [(residual(change + step) - here) / 0.2 for step in 0.2 * np.eye(parameters)]
+            )
+
+        found = least_squares(residual, np.zeros(parameters), slopes, x_scale=5.0, ftol=1e-5, max_nfev=steps)
+        matrix = start @ self._matrix(found.x)
+        return Pose(
+            matrix, float(np.exp(np.mean(np.log(np.sum(self._unexplained(matrix) ** 2, axis=0) + 1e-6))))
+        )
+
+    def search(self, starts: Sequence[Array]) -> Pose:
+        """The best rigid pose from each start, and from the first start turned about each axis."""
+        turned = [starts[0] @ self._matrix(np.r_[0, 0, 0, np.radians(turn) * _LEVER]) for turn in _TURNS[1:]]
+        return min((self.refine(start, steps=10) for start in [*starts, *turned]), key=lambda pose: pose.cost)
+
+    def _unexplained(self, matrix: Array) -> Array:
+        voxels = transform_points(self._to_voxels @ matrix, self._points)
+        design = np.column_stack([sample(volume, voxels) for volume in self._maps]).astype(float)
+        design -= design.mean(axis=0)
+        return (
+            self._values - design @ np.linalg.lstsq(design.T @ design, design.T @ self._values, rcond=1e-9)[0]
+        )
+
+    def _matrix(self, change: Array) -> Array:
+        full = np.pad(change, (0, 12 - len(change)))
+        shape = np.diag(np.exp(full[6:9] / _LEVER))
+        shape[np.triu_indices(3, 1)] = full[9:] / _LEVER
+        matrix = np.eye(4)
+        matrix[:3, :3] = Rotation.from_rotvec(full[3:6] / _LEVER).as_matrix() @ shape
+        matrix[:3, 3] = full[:3] + self._center - matrix[:3, :3] @ self._center
+        return matrix
+
+
+def centroid(mask: Array, affine: Array) -> Array:
+    """The centre of a mask (mm)."""
+    return transform_points(affine, np.mean(np.nonzero(mask), axis=1)[:, None])[:, 0]
+
+
+def translation(offset: Array) -> Array:
+    """The matrix of a shift (mm)."""
+    matrix = np.eye(4)
+    matrix[:3, 3] = offset
+    return matrix

@@ -1,0 +1,203 @@
+"""The command line's arguments. Nothing heavy is imported here, so `--help` answers at once."""
+
+import argparse
+import re
+from pathlib import Path
+from typing import Any
+
+from aslflow import __version__
+from aslflow.settings import CHOICES, Settings
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """The parser of `aslflow`. An option that is not given is left to `Settings`."""
+    parser = argparse.ArgumentParser(
+        prog="aslflow",
+        description="Maps of blood flow, transit time and task activation from the ASL data of a BIDS dataset.",
+        epilog="Exit status: 0 if every run finished or was excluded, 1 if some failed, 2 for a wrong call or no data.",
+        usage="aslflow BIDS_DIR OUTPUT_DIR {participant,group} [options]",
+    )
+    parser.add_argument("bids_dir", type=Path, help="the BIDS dataset; it is only read")
+    parser.add_argument("output_dir", type=Path, help="where the derivatives go")
+    parser.add_argument(
+        "analysis_level", choices=("participant", "group"), help="each run, or their results together"
+    )
+    for add_group in (_selection, _running, _motion, _model, _constants, _tissue, _task, _group):
+        add_group(_Options(parser, add_group.__name__.strip("_")))
+    return parser
+
+
+class _Options:
+    """A group of options; each also gets its spelling with underscores, as BIDS Apps have it."""
+
+    def __init__(self, parser: argparse.ArgumentParser, title: str):
+        self._group = parser.add_argument_group(title)
+
+    def add(self, flags: str, help: str, **details: Any) -> None:
+        names = flags.split()
+        action = self._group.add_argument(*names, help=help, **details)
+        for name in names:
+            # Known to the parser, but not listed in the help.
+            self._group._option_string_actions.setdefault(name[:2] + name[2:].replace("-", "_"), action)
+
+    def switch(self, flags: str, help: str) -> None:
+        self.add(flags, help, action="store_true")
+
+    def off(self, flag: str, help: str) -> None:
+        self.add(flag, help, action="store_false", dest=flag.removeprefix("--no-").replace("-", "_"))
+
+    def number(self, flag: str, metavar: str, help: str) -> None:
+        self.add(flag, help, type=float, metavar=metavar)
+
+    def choice(self, flag: str, help: str) -> None:
+        name = flag[2:].replace("-", "_")
+        self.add(flag, f"{help} (default: {getattr(Settings, name)})", choices=CHOICES[name])
+
+    def several(self, flag: str, help: str, **details: Any) -> None:
+        self.add(flag, help, nargs="+", action="extend", **details)
+
+
+def _selection(options: _Options) -> None:
+    options.several("--participant-label", "only these subjects, with or without sub-", metavar="LABEL")
+    options.several("--session-label", "only these sessions", metavar="LABEL")
+    options.several("--task", "only the runs of these tasks", metavar="LABEL")
+    options.add(
+        "--bids-filter-file",
+        "JSON of pybids queries for asl, m0scan, t1w and bold",
+        type=Path,
+        metavar="FILE",
+    )
+    options.switch("--check-only", "say what each run would get or lacks, and write nothing")
+    options.switch("--skip-bids-validation", "accepted; aslflow checks only what it reads")
+    options.several("--ignore", "leave the T1w unused", choices=CHOICES["ignore"], type=str.lower)
+    options.several(
+        "--derivatives", "reuse the anatomy of sMRIPrep, fMRIPrep or aslflow", type=_folder, metavar="DIR"
+    )
+
+
+def _running(options: _Options) -> None:
+    options.add(
+        "--nprocs --n-cpus",
+        "subjects at a time, on one thread each (default: all cores)",
+        type=_count,
+        metavar="N",
+    )
+    options.add("--mem", "memory for all subjects together, as 8G or 8000M", type=_gigabytes, metavar="SIZE")
+    options.add(
+        "-w --work-dir",
+        "keep working files here (default: hidden in the output, then removed)",
+        type=Path,
+        metavar="DIR",
+    )
+    options.add("--plugin", "run each subject as a job of this Nipype plugin, such as SLURM", metavar="NAME")
+    options.add(
+        "--plugin-args", 'its arguments, as JSON or a JSON file: {"sbatch_args": "-p short"}', metavar="JSON"
+    )
+    options.add("--version", "show the version", action="version", version=f"aslflow {__version__}")
+    options.add("-v --verbose", "show each step, and the tracebacks of failures", action="count")
+
+
+def _motion(options: _Options) -> None:
+    options.number(
+        "--com-limit", "VOXELS", "the largest shift of the centre of mass that passes (default: 0.25)"
+    )
+    options.choice("--on-motion", "what to do with a run that moves more")
+    options.off("--no-realign", "correct no motion")
+    options.switch("--keep-outliers", "drop no pairs")
+
+
+def _model(options: _Options) -> None:
+    options.choice("--subtraction", "auto is pairwise at rest, and surround in a task")
+    options.choice("--model", "auto takes the model that the data allow")
+    options.choice("--transit", "a transit time for each voxel, or one from the grey-matter curve")
+    options.off("--no-spatial-prior", "fit each voxel by itself")
+
+
+def _constants(options: _Options) -> None:
+    options.number("--t1-blood", "S", "T1 of blood (default: by field strength)")
+    options.number(
+        "--t1-tissue", "S", "T1 of tissue (default: measured, else grey matter's by field strength)"
+    )
+    options.number("--partition-coefficient", "ML/G", "of water between brain and blood (default: 0.9)")
+    options.number(
+        "--labeling-efficiency",
+        "FRACTION",
+        "with any loss to suppression (default: the sidecar's, else by labelling)",
+    )
+    options.number("--att", "S", "take this transit time as known")
+    options.number("--bolus-duration", "S", "labelling or bolus duration (default: the sidecar's)")
+    options.number("--exchange-time", "S", "kinetic model: how long label stays in blood (default: 0)")
+    options.number(
+        "--mt-delta", "1/S", "steady-state model: the term for a separate labelling coil (default: 0)"
+    )
+    options.number("--extraction", "FRACTION", "steady-state model: water extraction (default: 1)")
+    options.number("--m0-scale", "FACTOR", "multiplies M0")
+    options.number("--smooth-kernel", "MM", "FWHM by which M0 is smoothed (default: 5, at most 1.5 voxels)")
+
+
+def _tissue(options: _Options) -> None:
+    options.choice("--segmentation", "auto takes a saturation series, then a T1w, then any other R1")
+    options.add("--r1-gm", "the R1 of grey matter, in 1/s", nargs=2, type=float, metavar=("LOW", "HIGH"))
+    options.add("--r1-wm", "the R1 of white matter, in 1/s", nargs=2, type=float, metavar=("LOW", "HIGH"))
+    options.number(
+        "--arterial-threshold",
+        "X",
+        "uncrushed difference over M0 that is arterial: 5 per cent, or 0.05 (the default)",
+    )
+    options.switch("--pvc", "correct for partial volume; needs a T1w")
+    options.several(
+        "--output-spaces",
+        "default: asl, and the template where there is a T1w",
+        choices=CHOICES["output_spaces"],
+    )
+    options.several(
+        "--atlas",
+        "label images for regional means; a TSV after or beside each names its regions",
+        type=Path,
+        metavar="FILE",
+    )
+
+
+def _task(options: _Options) -> None:
+    options.several("--contrast", "a contrast of trial types, as gain=left-right", metavar="NAME=EXPRESSION")
+    options.number("--fwhm", "MM", "smoothing before the task model (default: 0)")
+    options.switch("--deconvolve", "remove the lag of fast CASL")
+    options.switch("--dual-flip", "take flow changes from BOLD runs at two flip angles")
+    options.add(
+        "--transfer-function",
+        "deconvolve those with this table of time and weight",
+        type=Path,
+        metavar="FILE",
+    )
+
+
+def _group(options: _Options) -> None:
+    options.add(
+        "--group-formula", "a model over the columns of participants.tsv, as 'group + age'", metavar="FORMULA"
+    )
+    options.several(
+        "--group-contrast", "as patient-control or NAME=EXPRESSION (default: each term)", metavar="EXPRESSION"
+    )
+    options.add("--n-permutations", "for the family-wise error (default: 1000)", type=_count, metavar="N")
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 1 up")
+    return int(text)
+
+
+def _gigabytes(text: str) -> float:
+    """A size with a unit; a bare number is in GB up to 512, and in MB above, as other BIDS Apps take it."""
+    match = re.fullmatch(r"(\d+\.?\d*)\s*([MGT]?)I?B?", text.upper())
+    if not match or not float(match[1]):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a size such as 8G or 8000M")
+    return (
+        float(match[1])
+        * {"M": 1 / 1024, "G": 1, "T": 1024}[match[2] or ("M" if float(match[1]) > 512 else "G")]
+    )
+
+
+def _folder(text: str) -> Path:
+    """A folder, also in fMRIPrep's form `name=folder`."""
+    return Path(text if Path(text).exists() else text.partition("=")[2] or text)

@@ -1,0 +1,2 @@
+def write_subject_page(a, b):
+    pass
