@@ -7,8 +7,11 @@ import numpy as np
 from aslflow.anatomy.template import AFFINE, load_template
 from aslflow.bids.images import Image
 from aslflow.methods import head
-from aslflow.methods.grid import Array, average_onto, dilate, divide, smooth_within
+from aslflow.methods.grid import Array, average_onto, bounding_box, dilate, divide, smooth_within, voxel_sizes
 from aslflow.methods.pose import PoseFit, Samples, centroid, translation
+
+
+_BLOCK = 35.0
 
 
 def _channels(images: Sequence[Array], mask: Array, zooms: Array) -> list[Array]:
@@ -34,8 +37,7 @@ def _find_pose(
     pose = fit.search(starts)
     pose = fit.refine(pose.matrix, min(parameters, 9))
     fit = PoseFit(
-        Samples.of(channels, region, brain.affine, 1.5, 20000), maps, affine, np.hypot(1.3, 0.3 * size)
-    )
+        Samples.of(channels, region, brain.affine, 1.5, 12000), maps, affine, np.hypot(1.3, 0.3 * size), _BLOCK)
     return fit.refine(pose.matrix, parameters).matrix
 
 
@@ -44,8 +46,10 @@ def register_to_t1w(images: Sequence[Array], brain: Image, t1w: Image, fractions
 
     `images` are the static and the perfusion image, or either, on the grid of the mask `brain`.
     """
-    tissues = [head.upright(fraction, t1w.affine)[0] for fraction in fractions]
-    intensity, affine = head.upright(*t1w)
+    box = bounding_box(fractions[0] > 0.5, 20 / t1w.zooms)
+    cropped = t1w.affine @ translation(np.array([side.start for side in box]))
+    tissues = [head.upright(fraction[box], cropped)[0] for fraction in fractions]
+    intensity, affine = head.upright(t1w.data[box], cropped)
     scalp = np.minimum(intensity / np.percentile(intensity[tissues[1] > 0.5], 50), 1) * np.clip(
         1 - sum(tissues), 0, 1
     )
@@ -62,4 +66,6 @@ def register_to_template(images: Sequence[Array], brain: Image) -> Array:
 def onto_asl(volume: Image, matrix: Array, brain: Image) -> Array:
     """A volume's mean over each ASL voxel; `matrix` takes ASL positions to the volume's."""
     to_source = np.linalg.inv(volume.affine) @ matrix @ brain.affine
-    return average_onto(volume.data, to_source, brain.data.shape, within=dilate(brain.data, 3))
+    # Many small voxels need no interpolation to be averaged.
+    order = int(voxel_sizes(to_source).prod() < 8)
+    return average_onto(volume.data, to_source, brain.data.shape, order, within=dilate(brain.data, 3))

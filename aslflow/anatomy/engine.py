@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from aslflow.bids.images import Image
 from aslflow.environment import temporarily
@@ -32,16 +33,19 @@ def _to_ants(ants: Any, data: Array, affine: Array) -> Any:
 
 def bias_field(image: Image, mask: Array) -> Array:
     """The smooth factor by which the coil has scaled the image (N4; Tustison 2010)."""
+    # The field is smooth, so every third voxel tells as much as all, in a fraction of the time.
+    sparse, affine = (slice(None, None, 3),) * 3, image.affine @ np.diag([3, 3, 3, 1])
     with _ants() as ants:
         field = ants.n4_bias_field_correction(
-            _to_ants(ants, np.maximum(image.data, 1e-3 * image.data.max()), image.affine),
-            _to_ants(ants, mask, image.affine),
-            shrink_factor=3,
-            convergence={"iters": [25, 25, 15], "tol": 1e-6},
+            _to_ants(ants, np.maximum(image.data, 1e-3 * image.data.max())[sparse], affine),
+            _to_ants(ants, mask[sparse], affine),
+            shrink_factor=1,
+            convergence={"iters": [20, 20, 20], "tol": 1e-6},
             spline_param=[1, 1, 1],
             return_bias_field=True,
         ).numpy()
-    return field / np.median(field[mask])
+    field /= np.median(field[mask[sparse]])
+    return ndimage.affine_transform(field, np.eye(3) / 3, output_shape=mask.shape, order=1, mode="nearest")
 
 
 def three_classes(image: Image, mask: Array) -> Array:
@@ -55,7 +59,7 @@ def three_classes(image: Image, mask: Array) -> Array:
                 x=_to_ants(ants, mask, image.affine),
                 i="Kmeans[3]",
                 m="[0.1,1x1x1]",
-                c="[2,0]",
+                c="[1,0]",
                 r=0,
             )
         finally:

@@ -10,10 +10,12 @@ from aslflow.anatomy.template import AFFINE, load_template
 from aslflow.bids.images import Image
 from aslflow.errors import InputError
 from aslflow.methods import head
-from aslflow.methods.grid import Array, dilate, is_human_sized, resample, sample, transform_points
+from aslflow.methods.grid import Array, dilate, is_human_sized, resample, sample, transform_points, voxel_sizes
 from aslflow.methods.mask import foreground
 from aslflow.methods.pose import PoseFit, Samples, translation
 
+# The corrected image has white matter at this level, in whole numbers, which compress well.
+_WHITE_LEVEL = 1000.0
 _ADVICE = "check that it is a T1-weighted image of a whole human brain, or use --ignore t1w"
 
 
@@ -32,30 +34,36 @@ class Anatomy(NamedTuple):
 
 def process_t1w(t1w: Image, known_mask: Array | None = None) -> Anatomy:
     """Correct, extract, normalise and segment. The work is done at 2 mm, the tissues at full resolution."""
-    coarse = Image(*head.upright(*t1w))
-    whole_head = foreground(coarse.data)
-    if min(t1w.data.shape) < 10 or not is_human_sized(whole_head, coarse.zooms):
-        raise InputError("it does not show a whole human head", _ADVICE)
-    even = Image(coarse.data / engine.bias_field(coarse, whole_head), coarse.affine)
-    start = _affine_from_template(even, whole_head)
+    coarse, expected, start = _locate_brain(t1w)
     if known_mask is None:
-        expected = resample(
-            load_template().mask.astype(np.float32),
-            np.linalg.inv(start @ AFFINE) @ even.affine,
-            even.data.shape,
-        )
-        rough = head.brain_near(even.data, expected > 0.5)
+        rough = head.brain_near(coarse.data / engine.bias_field(coarse, expected), expected)
     else:
-        rough = head.upright(known_mask.astype(np.float32), t1w.affine)[0] > 0.5
+        to_t1w = np.linalg.inv(t1w.affine) @ coarse.affine
+        rough = resample(known_mask.astype(np.float32), to_t1w, expected.shape) > 0.5
     bias = engine.bias_field(coarse, rough)
     even = Image(coarse.data / bias, coarse.affine)
     transforms = engine.register_nonlinear(Image(even.data * rough, even.affine), _cropped_template(), start)
     brain, white = _template_in_subject(transforms[1], even)
     brain = head.reconcile(brain, rough) if known_mask is None else rough
-    levels = _tissue_levels(even, brain, white)
-    mask, corrected = _at_full_resolution(t1w, brain, bias, even.affine)
+    bias *= head.residual_bias(even.data, brain & (white > 0.7))
+    levels = _tissue_levels(Image(coarse.data / bias, coarse.affine), brain, white)
+    mask, corrected = _at_full_resolution(t1w, brain, bias * levels[2] / _WHITE_LEVEL, even.affine)
     mask = mask if known_mask is None else known_mask
-    return Anatomy(corrected, mask, head.tissue_fractions(corrected, mask, levels, t1w.zooms), *transforms)
+    fractions = head.tissue_fractions(corrected, mask, levels * _WHITE_LEVEL / levels[2], t1w.zooms)
+    return Anatomy(corrected, mask, fractions, *transforms)
+
+
+def _locate_brain(t1w: Image) -> tuple[Image, Array, Array]:
+    """The T1w at 2 mm, cut down to the brain's surroundings; the template's brain there; and its matrix."""
+    data, affine = head.upright(*t1w)
+    whole_head = foreground(data)
+    if min(t1w.data.shape) < 10 or not is_human_sized(whole_head, voxel_sizes(affine)):
+        raise InputError("it does not show a whole human head", _ADVICE)
+    start = _affine_from_template(Image(head.without_shading(data, whole_head), affine), whole_head)
+    to_template, brain = np.linalg.inv(start @ AFFINE) @ affine, load_template().mask.view(np.uint8)
+    expected = ndimage.affine_transform(brain, to_template, output_shape=data.shape, order=0) > 0
+    region = dilate(expected, 6)
+    return Image(*head.crop(data, affine, region)), head.crop(expected, affine, region)[0], start
 
 
 def _affine_from_template(image: Image, whole_head: Array) -> Array:
@@ -104,13 +112,13 @@ def _tissue_levels(image: Image, brain: Array, template_white: Array) -> Array:
     levels = np.array([np.median(data[members]) for members in classes])
     if len(classes) < 3 or np.argmax([expected[members].mean() for members in classes]) != levels.argmax():
         raise InputError("its white matter is not its brightest tissue, so it is not T1-weighted", _ADVICE)
-    return np.sort(levels)
+    # Mixed voxels pull the darkest and the brightest class towards the middle one.
+    return np.array([np.percentile(data[classes[i]], rank) for i, rank in zip(levels.argsort(), (30, 50, 65))])
 
 
 def _at_full_resolution(t1w: Image, brain: Array, bias: Array, affine: Array) -> tuple[Array, Array]:
-    to_coarse = np.linalg.inv(affine) @ t1w.affine
-    soft, field = (
-        ndimage.affine_transform(volume, to_coarse, output_shape=t1w.data.shape, order=1, mode="nearest")
-        for volume in (ndimage.gaussian_filter(brain.astype(np.float32), 0.6), bias.astype(np.float32))
-    )
-    return soft > 0.5, t1w.data / field
+    to_coarse, shape = np.linalg.inv(affine) @ t1w.affine, t1w.data.shape
+    soft = ndimage.gaussian_filter(brain.astype(np.float32), 0.6)
+    mask = ndimage.affine_transform(soft, to_coarse, output_shape=shape, order=1) > 0.5
+    field = ndimage.affine_transform(bias, to_coarse, output_shape=shape, order=0, mode="nearest")
+    return mask, np.round(t1w.data / field).astype(np.float32)

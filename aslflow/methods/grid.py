@@ -46,6 +46,13 @@ def extent(mask: Array, zooms: Array) -> Array:
     return (np.ptp(np.nonzero(mask), axis=1) + 1) * zooms
 
 
+def bounding_box(mask: Array, margin: Array | float = 0.0) -> tuple[slice, ...]:
+    """The box around a mask, with a margin in voxels."""
+    spans = [np.flatnonzero(mask.any(axis=tuple({0, 1, 2} - {axis}))) for axis in range(3)]
+    margins = np.broadcast_to(np.ceil(margin), 3).astype(int)
+    return tuple(slice(max(span[0] - m, 0), span[-1] + m + 1) for span, m in zip(spans, margins))
+
+
 def is_human_sized(mask: Array, zooms: Array) -> bool:
     """Whether the brain is large enough to be a person's."""
     return bool(extent(mask, zooms).max() >= SMALLEST_HUMAN_BRAIN)
@@ -68,7 +75,7 @@ def smooth_within(image: Array, mask: Array, sigma: Array | float) -> Array:
 
 def smooth_rows(rows: Array, mask: Array, sigma: Array | float) -> Array:
     """Smooth each column of one-row-a-voxel data within the mask (`sigma` in voxels)."""
-    box = mask[ndimage.find_objects(mask.astype(np.uint8))[0]]
+    box = mask[bounding_box(mask)]
     weight = ndimage.gaussian_filter(box.astype(np.float32), sigma, mode="constant")[box]
     smoothed = np.empty(rows.shape, dtype=np.float32)
     for column in range(rows.shape[1]):

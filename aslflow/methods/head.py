@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from aslflow.methods.grid import Array, largest_component, transform_points, voxel_sizes
+from aslflow.methods.grid import Array, bounding_box, largest_component, smooth_within, transform_points, voxel_sizes
 
 _STEP = 2.0
 
@@ -26,10 +26,29 @@ def upright(data: Array, affine: Array) -> tuple[Array, Array]:
 
 def crop(data: Array, affine: Array, region: Array) -> tuple[Array, Array]:
     """A volume cut down to the box around a region, and its affine."""
-    box = ndimage.find_objects(region.astype(np.uint8))[0]
+    box = bounding_box(region)
     shift = np.eye(4)
     shift[:3, 3] = [side.start for side in box]
     return data[box], affine @ shift
+
+
+def without_shading(image: Array, head: Array) -> Array:
+    """The image over its own broad average: a bias correction good enough to find the brain."""
+    coarse = smooth_within(image[::3, ::3, ::3], head[::3, ::3, ::3], 6.0)
+    level = ndimage.affine_transform(coarse, np.eye(3) / 3, output_shape=image.shape, order=0, mode="nearest")
+    return image / np.maximum(level, 0.3 * level[head].mean())
+
+
+def residual_bias(image: Array, white: Array) -> Array:
+    """What varies broadly within white matter, given roughly where that is; N4's histogram cannot know."""
+    field = np.ones_like(image)
+    for _ in range(2):
+        level = np.percentile((image / field)[white], 60)
+        pure = white & (np.abs(image / field / level - 1) < 0.14)
+        weight, total = (ndimage.gaussian_filter(v.astype(np.float32), 7.0) for v in (pure, pure * image / level))
+        # Far from any white matter the field falls back to 1.
+        field = (total + 1e-3) / (weight + 1e-3)
+    return field
 
 
 def brain_centers(head: Array, affine: Array) -> list[Array]:

@@ -55,13 +55,22 @@ class Pose(NamedTuple):
 
 
 class PoseFit:
-    """Fits samples to `maps` (volumes on one grid), which are smoothed by `blur` mm."""
+    """Fits samples to `maps` (volumes on one grid), which are smoothed by `blur` mm.
 
-    def __init__(self, samples: Samples, maps: Sequence[Array], affine: Array, blur: float):
-        self._points, self._center = samples.points, samples.points.mean(axis=1)
-        centered = samples.values - samples.values.mean(axis=0)
+    With `block` (mm), each cube of that size has a regression of its own, so that shading has no say.
+    """
+
+    def __init__(self, samples: Samples, maps: Sequence[Array], affine: Array, blur: float, block: float = np.inf):
+        self._center = samples.points.mean(axis=1)
+        cells = np.round((samples.points - self._center[:, None]) / block)
+        blocks = np.unique(cells, axis=1, return_inverse=True)[1].ravel()
+        order = np.argsort(blocks, kind="stable")
+        self._points, self._blocks = samples.points[:, order], blocks[order]
+        self._starts = np.flatnonzero(np.diff(self._blocks, prepend=-1))
+        centered = self._centered(samples.values[order].astype(float))
         self._values = centered / np.maximum(np.linalg.norm(centered, axis=0), 1e-12)
-        self._maps = [ndimage.gaussian_filter(m, blur / voxel_sizes(affine), mode="nearest") for m in maps]
+        sigma = blur / voxel_sizes(affine)
+        self._maps = [ndimage.gaussian_filter(m / np.abs(m).max(), sigma, mode="nearest", truncate=3) for m in maps]
         self._to_voxels = np.linalg.inv(affine)
 
     def refine(self, start: Array, parameters: int = 6, steps: int = 25) -> Pose:
@@ -83,7 +92,7 @@ class PoseFit:
                 [(residual(change + step) - here) / 0.2 for step in 0.2 * np.eye(parameters)]
             )
 
-        found = least_squares(residual, np.zeros(parameters), slopes, x_scale=5.0, ftol=1e-5, max_nfev=steps)
+        found = least_squares(residual, np.zeros(parameters), slopes, x_scale=5.0, ftol=1e-4, max_nfev=steps)
         matrix = start @ self._matrix(found.x)
         return Pose(
             matrix, float(np.exp(np.mean(np.log(np.sum(self._unexplained(matrix) ** 2, axis=0) + 1e-6))))
@@ -96,11 +105,15 @@ class PoseFit:
 
     def _unexplained(self, matrix: Array) -> Array:
         voxels = transform_points(self._to_voxels @ matrix, self._points)
-        design = np.column_stack([sample(volume, voxels) for volume in self._maps]).astype(float)
-        design -= design.mean(axis=0)
-        return (
-            self._values - design @ np.linalg.lstsq(design.T @ design, design.T @ self._values, rcond=1e-9)[0]
-        )
+        design = self._centered(np.column_stack([sample(volume, voxels) for volume in self._maps]).astype(float))
+        normal, match = (np.add.reduceat(design[:, :, None] * x[:, None], self._starts) for x in (design, self._values))
+        # The ridge keeps a map that is all but flat in a block from explaining anything there.
+        coefficients = np.linalg.solve(normal + 0.02 * np.eye(len(self._maps)), match)
+        return self._values - np.einsum("nm,nmc->nc", design, coefficients[self._blocks])
+
+    def _centered(self, columns: Array) -> Array:
+        counts = np.diff(self._starts, append=len(columns))[:, None]
+        return columns - (np.add.reduceat(columns, self._starts) / counts)[self._blocks]
 
     def _matrix(self, change: Array) -> Array:
         full = np.pad(change, (0, 12 - len(change)))
