@@ -10,7 +10,6 @@ from aslflow.methods import head
 from aslflow.methods.grid import Array, average_onto, bounding_box, dilate, divide, smooth_within, voxel_sizes
 from aslflow.methods.pose import PoseFit, Samples, centroid, translation
 
-
 _BLOCK = 35.0
 
 
@@ -37,7 +36,12 @@ def _find_pose(
     pose = fit.search(starts)
     pose = fit.refine(pose.matrix, min(parameters, 9))
     fit = PoseFit(
-        Samples.of(channels, region, brain.affine, 1.5, 12000), maps, affine, np.hypot(1.3, 0.3 * size), _BLOCK)
+        Samples.of(channels, region, brain.affine, 1.5, 12000),
+        maps,
+        affine,
+        np.hypot(1.3, 0.3 * size),
+        _BLOCK,
+    )
     return fit.refine(pose.matrix, parameters).matrix
 
 

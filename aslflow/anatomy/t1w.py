@@ -10,7 +10,15 @@ from aslflow.anatomy.template import AFFINE, load_template
 from aslflow.bids.images import Image
 from aslflow.errors import InputError
 from aslflow.methods import head
-from aslflow.methods.grid import Array, dilate, is_human_sized, resample, sample, transform_points, voxel_sizes
+from aslflow.methods.grid import (
+    Array,
+    dilate,
+    is_human_sized,
+    resample,
+    sample,
+    transform_points,
+    voxel_sizes,
+)
 from aslflow.methods.mask import foreground
 from aslflow.methods.pose import PoseFit, Samples, translation
 
@@ -113,7 +121,9 @@ def _tissue_levels(image: Image, brain: Array, template_white: Array) -> Array:
     if len(classes) < 3 or np.argmax([expected[members].mean() for members in classes]) != levels.argmax():
         raise InputError("its white matter is not its brightest tissue, so it is not T1-weighted", _ADVICE)
     # Mixed voxels pull the darkest and the brightest class towards the middle one.
-    return np.array([np.percentile(data[classes[i]], rank) for i, rank in zip(levels.argsort(), (30, 50, 65))])
+    return np.array(
+        [np.percentile(data[classes[i]], rank) for i, rank in zip(levels.argsort(), (30, 50, 65))]
+    )
 
 
 def _at_full_resolution(t1w: Image, brain: Array, bias: Array, affine: Array) -> tuple[Array, Array]:

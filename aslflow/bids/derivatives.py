@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import shutil
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -172,8 +173,12 @@ def output_path(output_dir: Path, entry: Mapping[str, Any], name: str) -> Path |
 
 def withdraw(log: Path) -> None:
     """Remove all that an analysis wrote: first its quality table, by which the group level finds it."""
-    subject = log.parent.parent
-    for name in sorted(read_entry(log).get("Outputs", []), key=lambda name: QUALITY not in name):
+    subject, entry = log.parent.parent, read_entry(log)
+    if (entry.get("Kind"), entry.get("Status")) == ("asl", "done"):
+        # The group's results came from this run, and are now stale too.
+        (subject.parent / "group.html").unlink(missing_ok=True)
+        shutil.rmtree(subject.parent / "group", ignore_errors=True)
+    for name in sorted(entry.get("Outputs", []), key=lambda name: QUALITY not in name):
         file = Path(os.path.normpath(subject.parent / name))
         if file.is_relative_to(subject):
             file.unlink(missing_ok=True)

@@ -34,15 +34,18 @@ def configure(workflow: Workflow, folder: Path) -> None:
 
 def run_linear(
     workflow: Workflow, folder: Path, verbose: bool, started: Callable[[str], None] = str.strip
-) -> dict[str, InputError]:
-    """Run every node that can run; return the first error under each node's full name."""
+) -> tuple[dict[str, InputError], dict[str, Any]]:
+    """Run every node that can run; return the errors by each node's full name, and the last node's record."""
     errors: dict[str, InputError] = {}
+    finished: list[Any] = []
 
     def watch(node: Any, status: str) -> None:
         if status == "start":
             started(node.fullname)
         elif status == "exception":
             errors[node.fullname] = _cause(Path(node.output_dir()))
+        else:
+            finished.append(node)
 
     quiet_nipype(verbose)
     configure(workflow, folder)
@@ -54,7 +57,7 @@ def run_linear(
             raise explain(error) from error
     finally:
         os.chdir(here)
-    return errors
+    return errors, finished[-1].result.outputs.record if finished else {}
 
 
 def _cause(node_dir: Path) -> InputError:

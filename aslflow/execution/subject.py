@@ -152,7 +152,7 @@ class _Session:
             return next((names[part] for part in node.split(".") if part in names), "")
 
         try:
-            found = run_linear(
+            found, _ = run_linear(
                 build(), self._scratch, self._command.verbose, lambda node: self._announce(key_of(node))
             )
         except InputError as error:

@@ -105,11 +105,13 @@ class DualFlip(Step):
         t1 = np.where(r1 > 0.1, divide(1.0, r1), self.inputs.t1_tissue).astype(np.float32)
         low = brain.rows(self.inputs.low_file)
         times = step * np.arange(low.shape[1])
-        settling = dynamic.unsettled_volumes(
-            brain.rows(self.inputs.high_file, len(times)).mean(axis=0), angles[0], step, np.median(t1)
+        high = brain.rows(self.inputs.high_file, len(times))
+        ratio = dynamic.expected_ratio(angles[0], step, 1 / float(np.median(t1)))
+        settling = dynamic.settling_volumes(ratio, times, paradigm) * dynamic.starts_unsettled(
+            high.mean(axis=0)
         )
         rest = dynamic.steady_rest(times, paradigm, settling)
-        low, high = (percent_change(rows, rest) for rows in (low, brain.rows(self.inputs.high_file)))
+        low, high = (percent_change(rows, rest) for rows in (low, high))
         low[:, :settling] = high[:, :settling] = 0
         rate = dynamic.rate_change(low / 100, high / 100, angles, step, t1[:, None])
         self._save(rate, brain, record)

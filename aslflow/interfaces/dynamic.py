@@ -64,7 +64,7 @@ class _FastOutputs(DynamicOutputs):
 
 
 class FastCASL(Step):
-    """Compute flow volume by volume from a control run and a label run (Silva 1999), and measure its lag."""
+    """Compute flow volume by volume from a control run and a label run (Silva 2003), and measure its lag."""
 
     input_spec, output_spec = _FastInputs, _FastOutputs
 
@@ -79,7 +79,7 @@ class FastCASL(Step):
         times = np.array(acquisition.volume_times)[acquisition.is_type("control")]
         step = float(np.median(np.diff(times)))
         ratio = self._ratio(control, times, float(np.median(tissue.apparent_rate(self.constants()))), record)
-        settling = dynamic.settling_volumes(ratio, len(times))
+        settling = dynamic.settling_volumes(ratio, times, paradigm)
         rest = dynamic.steady_rest(times, paradigm, settling)
         unit = steady_state_signal(control, label, self.constants(), tissue, self.inputs.att).astype(
             np.float32
@@ -93,7 +93,7 @@ class FastCASL(Step):
             f"the first {settling} volumes, before the steady state, are given the resting flow"
         )
         record.methods.append(
-            "Flow was computed volume by volume from a control and a label run [@silva1999]."
+            "Flow was computed volume by volume from a control and a label run [@silva2003]."
         )
         self.give(
             cbf_file=record.add_file("cbf", brain.save("cbf", cbf), CBF_UNITS, "CBF at rest", resample=True),
@@ -264,9 +264,10 @@ class MeasureResponse(_SeriesStep):
                 {(event.condition, event.duration) for event in paradigm.events}
             ):
                 blocks = Paradigm(tuple(e for e in paradigm.only(condition).events if e.duration == duration))
-                shape = response.response_shape(
-                    *response.average_cycles(signal - signal[rest].mean(), times, blocks)
+                cycle = response.average_cycles(
+                    signal - signal[rest].mean(), times, blocks, paradigm.gap_after(blocks)
                 )
+                shape = response.response_shape(*cycle)
                 described = {"signal": name, "trial_type": condition, "duration": duration}
                 rows.append(described | shape._asdict() | {"units": "%" if name == "bold" else CBF_UNITS})
         description = (

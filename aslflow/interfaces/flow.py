@@ -155,13 +155,13 @@ class ComputeCBF(_FlowStep):
                 control, control - deltam, model.constants, tissue, self.inputs.att
             )
             record.methods.append(
-                "CBF came from the steady-state formula for continuous labelling [@silva1999]."
+                "CBF came from the steady-state formula for continuous labelling [@silva2003]."
             )
         else:
             latest = model.delays == model.delays.max()
             unit = model.in_blood(acquisition.slice_delays(brain.mask)[:, None]) * latest * m0[:, None]
             record.methods.append(
-                f"CBF came from the consensus formula [@alsop2015{'; @wong1998' * model.pulsed}]."
+                f"CBF came from the consensus formula [@alsop2015{'; @wong1997' * model.pulsed}]."
             )
         unit = np.nan_to_num(unit, posinf=0)
         self._save_flow(brain, kinetics.solve_flow(deltam, unit, repeats), unit, absolute, record)

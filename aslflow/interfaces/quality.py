@@ -83,7 +83,7 @@ class MeasureQuality(Step):
         record.flag(*quality.flow_flags(means["mean_brain_cbf"], absolute, human))
         record.measures |= (means if absolute else {}) | self._structure(cbf, regions, brain, absolute)
         record.flag(*["vascular"] * bool(record.measures.get("spatial_cov", 0) > 1 and not record.flags))
-        record.plots["tissue_file"] = self.given("tissue_file")
+        record.methods += ["Quality was scored by the QEI [@dolui2024]."] * ("qei_cbf" in record.measures)
         row = record.measures | {"flags": ",".join(record.flags)}
         path = write_table("quality.tsv", [row], list(QUALITY_COLUMNS)[:10])
         self.give(quality_file=record.add_file(QUALITY, path, None, "Quality measures and flags"))

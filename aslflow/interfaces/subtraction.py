@@ -21,7 +21,7 @@ from aslflow.methods.realign import head_radius, in_millimeters
 from aslflow.methods.subtraction import pair_volumes
 from aslflow.record import Record
 
-_SOURCES = {"pairwise": "ye1997", "adjacent": "kim1995", "surround": "wong1998", "sinc": "aguirre2002"}
+_SOURCES = {"pairwise": "ye1997", "adjacent": "kim1995", "surround": "wong1997", "sinc": "aguirre2002"}
 
 
 def motion_in_millimeters(motion: list[list[float]] | None, brain: Brain, volumes: int) -> Array:

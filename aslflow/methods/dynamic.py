@@ -1,4 +1,4 @@
-"""Flow at the pace of the images: fast CASL (Silva 1999) and two flip angles (Kida 2004)."""
+"""Flow at the pace of the images: fast CASL (Silva 2003) and two flip angles (Kida 2004)."""
 
 import numpy as np
 
@@ -28,17 +28,20 @@ def measured_ratio(signal: Array) -> float | None:
     return float(np.exp(-fit.rate[0])) if clear else None
 
 
-def settling_volumes(ratio: float, count: int) -> int:
-    """How many volumes pass until the approach to the steady state is down to 1e-4, well below the label."""
-    return min(int(np.ceil(np.log(1e-4) / np.log(max(ratio, 1e-3)))), count // 4)
+def settling_volumes(ratio: float, times: Array, paradigm: Paradigm | None) -> int:
+    """How many volumes pass until the approach to the steady state is down to 1e-4, well below the label.
+
+    They never take in more than two thirds of the time before the first event, or a quarter of the run.
+    """
+    before = np.sum(times < min(event.onset for event in paradigm.events)) if paradigm else len(times)
+    return int(min(np.ceil(np.log(1e-4) / np.log(max(ratio, 1e-3))), 2 * before // 3, len(times) // 4))
 
 
-def unsettled_volumes(signal: Array, flip_angle: float, repetition_time: float, t1: float) -> int:
-    """How many of a run's first volumes to distrust: none if the scanner ran dummy scans before them."""
-    noise = np.median(np.abs(np.diff(signal)))
-    if signal[0] - np.median(signal) < max(6 * noise, 0.005 * np.median(signal)):
-        return 0
-    return settling_volumes(expected_ratio(flip_angle, repetition_time, 1 / t1), len(signal))
+def starts_unsettled(signal: Array) -> bool:
+    """Whether a run begins with its approach to the steady state, as it does without dummy scans."""
+    return bool(
+        signal[0] - np.median(signal) > max(6 * np.median(np.abs(np.diff(signal))), 0.005 * np.median(signal))
+    )
 
 
 def active_voxels(rows: Array, times: Array, paradigm: Paradigm) -> tuple[Array, Array]:

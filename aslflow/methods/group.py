@@ -1,5 +1,6 @@
 """Statistics over subjects. Maps are (subjects, voxels), with NaN outside a subject's field of view."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from aslflow.methods.grid import Array, divide
 
 # A voxel is tested where at least this share of the subjects has it.
 MIN_COVERAGE = 0.75
+SIGNIFICANT = -np.log10(0.05)
 _CHUNK = 16384
 
 
@@ -19,6 +21,12 @@ class Inference(NamedTuple):
     effect: Array
     z: Array
     logp: Array
+
+
+def known_mean(values: Sequence[float | None]) -> float:
+    """The mean of the values that are known; NaN if none is."""
+    known = [value for value in values if value is not None]
+    return float(np.mean(known)) if known else np.nan
 
 
 def mean_and_sd(maps: Array) -> tuple[Array, Array, Array]:

@@ -3,7 +3,14 @@
 import numpy as np
 from scipy import ndimage
 
-from aslflow.methods.grid import Array, bounding_box, largest_component, smooth_within, transform_points, voxel_sizes
+from aslflow.methods.grid import (
+    Array,
+    bounding_box,
+    largest_component,
+    smooth_within,
+    transform_points,
+    voxel_sizes,
+)
 
 _STEP = 2.0
 
@@ -45,7 +52,9 @@ def residual_bias(image: Array, white: Array) -> Array:
     for _ in range(2):
         level = np.percentile((image / field)[white], 60)
         pure = white & (np.abs(image / field / level - 1) < 0.14)
-        weight, total = (ndimage.gaussian_filter(v.astype(np.float32), 7.0) for v in (pure, pure * image / level))
+        weight, total = (
+            ndimage.gaussian_filter(v.astype(np.float32), 7.0) for v in (pure, pure * image / level)
+        )
         # Far from any white matter the field falls back to 1.
         field = (total + 1e-3) / (weight + 1e-3)
     return field

@@ -178,7 +178,7 @@ def flow_at_transit(
 def steady_state_signal(
     control: Array, label: Array, constants: Constants, tissue: Tissue, att: float
 ) -> Array:
-    """Control minus label for a CBF of 1 mL/100g/min in steady-state CASL (Silva 1999): (voxels, volumes)."""
+    """Control minus label for a CBF of 1 mL/100g/min in steady-state CASL (Silva 2003): (voxels, volumes)."""
     efficiency = constants.labeling_efficiency * np.exp(-att / constants.t1_blood)
     rate = (tissue.rate if tissue.rate_rf_on is None else tissue.rate_rf_on)[:, None] + constants.mt_delta
     apparent = tissue.rate_has_flow or tissue.rate_rf_on is not None

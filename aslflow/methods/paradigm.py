@@ -82,6 +82,11 @@ class Paradigm:
         """The events of one condition."""
         return Paradigm(tuple(event for event in self.events if event.condition == condition))
 
+    def gap_after(self, some: "Paradigm") -> float:
+        """The shortest time (s) from the onset of one of these events to that of any later event."""
+        gaps = [other.onset - event.onset for event in some.events for other in self.events]
+        return min((gap for gap in gaps if gap > 0), default=np.inf)
+
     def shortest_cutoff(self) -> float:
         """The shortest period (s) that drift may have without taking in the task."""
         gaps = [np.diff(sorted(e.onset for e in self.only(name).events)) for name in self.conditions]
@@ -118,7 +123,7 @@ def _baseline(events: Sequence[Event], end: float) -> str | None:
 
 
 def flow_times(acquisition: Acquisition) -> Array:
-    """When each volume sampled the flow (s): the middle of its bolus, which is before its image (Wong 1998)."""
+    """When each volume sampled the flow (s): the middle of its bolus, which is before its image (Wong 1997)."""
     delays, durations = np.array(acquisition.delays), np.array(acquisition.durations)
     if acquisition.pulsed:
         lead = delays - (np.minimum(durations, delays) + acquisition.slice_saturation) / 2

@@ -60,7 +60,9 @@ class PoseFit:
     With `block` (mm), each cube of that size has a regression of its own, so that shading has no say.
     """
 
-    def __init__(self, samples: Samples, maps: Sequence[Array], affine: Array, blur: float, block: float = np.inf):
+    def __init__(
+        self, samples: Samples, maps: Sequence[Array], affine: Array, blur: float, block: float = np.inf
+    ):
         self._center = samples.points.mean(axis=1)
         cells = np.round((samples.points - self._center[:, None]) / block)
         blocks = np.unique(cells, axis=1, return_inverse=True)[1].ravel()
@@ -70,7 +72,9 @@ class PoseFit:
         centered = self._centered(samples.values[order].astype(float))
         self._values = centered / np.maximum(np.linalg.norm(centered, axis=0), 1e-12)
         sigma = blur / voxel_sizes(affine)
-        self._maps = [ndimage.gaussian_filter(m / np.abs(m).max(), sigma, mode="nearest", truncate=3) for m in maps]
+        self._maps = [
+            ndimage.gaussian_filter(m / np.abs(m).max(), sigma, mode="nearest", truncate=3) for m in maps
+        ]
         self._to_voxels = np.linalg.inv(affine)
 
     def refine(self, start: Array, parameters: int = 6, steps: int = 25) -> Pose:
@@ -105,8 +109,12 @@ class PoseFit:
 
     def _unexplained(self, matrix: Array) -> Array:
         voxels = transform_points(self._to_voxels @ matrix, self._points)
-        design = self._centered(np.column_stack([sample(volume, voxels) for volume in self._maps]).astype(float))
-        normal, match = (np.add.reduceat(design[:, :, None] * x[:, None], self._starts) for x in (design, self._values))
+        design = self._centered(
+            np.column_stack([sample(volume, voxels) for volume in self._maps]).astype(float)
+        )
+        normal, match = (
+            np.add.reduceat(design[:, :, None] * x[:, None], self._starts) for x in (design, self._values)
+        )
         # The ridge keeps a map that is all but flat in a block from explaining anything there.
         coefficients = np.linalg.solve(normal + 0.02 * np.eye(len(self._maps)), match)
         return self._values - np.einsum("nm,nmc->nc", design, coefficients[self._blocks])

@@ -110,12 +110,17 @@ def percent_change(signal: Array, rest: Array) -> Array:
     return 100 * divide(signal - level, level)
 
 
-def average_cycles(signal: Array, times: Array, blocks: Paradigm) -> tuple[Array, Array]:
-    """The signal around the events' onsets, averaged over them: times from the onset (s), and values."""
+def average_cycles(
+    signal: Array, times: Array, blocks: Paradigm, longest: float = np.inf
+) -> tuple[Array, Array]:
+    """The signal around the events' onsets, up to `longest` s, averaged over them: times from the onset, values."""
     onsets = np.sort([event.onset for event in blocks.events])
     duration, step = np.median([event.duration for event in blocks.events]), np.median(np.diff(times))
     cycle = np.median(np.diff(onsets)) if len(onsets) > 1 else np.inf
-    after = max(min(cycle, duration + 3 * _RECOVERY), min(duration + _RECOVERY, 20))
+    after = min(
+        max(min(cycle, duration + 3 * _RECOVERY), min(duration + _RECOVERY, 20)),
+        max(longest, duration + _LAG),
+    )
     lags = step * np.arange(-np.ceil(min(_RECOVERY, after / 4) / step), np.ceil(after / step))
     cycles = np.interp(onsets[:, None] + lags, times, signal, left=np.nan, right=np.nan)
     seen = np.isfinite(cycles).any(axis=0)

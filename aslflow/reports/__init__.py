@@ -1,0 +1,3 @@
+"""Figures, pages and the methods paragraph."""
+
+__all__: list[str] = []

@@ -1,2 +1,17 @@
-def draw_figures(record):
-    return []
+"""All the figures of one analysis, in the order of its page."""
+
+from aslflow.record import Record
+from aslflow.reports import plots
+from aslflow.reports.maps import RunMaps, contrasts
+
+
+def draw_figures(record: Record) -> list[dict[str, str]]:
+    """Draw into the working folder; return each figure's path, title and caption."""
+    if "desc-brain_mask" not in record.files:
+        return []
+    maps = RunMaps(record)
+    figures = [*maps.flow(), *maps.outlines(), *plots.motion(record), *plots.fitted_curve(record)]
+    figures += [*plots.r1_histogram(record), *plots.design_matrix(record), *plots.dynamics(record)]
+    for contrast in contrasts(record):
+        figures += [*maps.activation(contrast), *plots.cycle_average(record, contrast)]
+    return [figure._asdict() for figure in figures]

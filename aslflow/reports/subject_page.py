@@ -1,2 +1,80 @@
-def write_subject_page(a, b):
-    pass
+"""A subject's page and methods text, from its log entries."""
+
+from pathlib import Path
+from typing import Any
+
+from aslflow.bids.derivatives import subject_entries
+from aslflow.bids.writing import write_text
+from aslflow.reports import citations
+from aslflow.reports.pages import write_page
+
+_KINDS = {"asl": "", "combined": "all runs", "dualflip": "two flip angles", "anat": "anatomy"}
+_TABLES = {
+    "_clusters.tsv": "Clusters of flow activation (|z| > 3.1)",
+    "_desc-response_cbf.tsv": "Response of the active voxels (s)",
+}
+_MOST_ROWS = 12
+
+
+def write_subject_page(output_dir: Path, label: str) -> None:
+    """Write `sub-X.html`, and the methods as Markdown and BibTeX; or remove them, if no run is left."""
+    entries = sorted(
+        subject_entries(output_dir, label).values(), key=lambda entry: list(_KINDS).index(entry["Kind"])
+    )
+    page, methods = (
+        output_dir / f"sub-{label}.html",
+        output_dir / f"sub-{label}" / "log" / f"sub-{label}_methods.md",
+    )
+    if not entries:
+        for file in (page, methods, methods.with_suffix(".bib")):
+            file.unlink(missing_ok=True)
+        return
+    paragraphs: dict[str, list[str]] = {}
+    for entry in entries:
+        if entry["Status"] == "done" and entry["Kind"] != "anat":
+            paragraphs.setdefault(citations.paragraph(entry), []).append(entry["Name"])
+    references = citations.cited(list(paragraphs))
+    write_text(
+        methods,
+        "".join(
+            f"## {', '.join(f'`{n}`' for n in names)}\n\n{text}\n\n" for text, names in paragraphs.items()
+        ),
+    )
+    write_text(methods.with_suffix(".bib"), citations.bibtex(references))
+    write_page(
+        page,
+        "subject.html",
+        title=f"sub-{label}",
+        runs=[_section(entry, output_dir) for entry in entries],
+        root=output_dir,
+        paragraphs=[(names, citations.spelled_out(text)) for text, names in paragraphs.items()],
+        references=references.values(),
+        methods_file=methods.relative_to(output_dir).as_posix(),
+    )
+
+
+def _section(entry: dict[str, Any], output_dir: Path) -> dict[str, Any]:
+    tables = []
+    for file in entry["Outputs"] if entry["Status"] == "done" else ():
+        for ending in (ending for ending in _TABLES if file.endswith(ending)):
+            header, *rows = (
+                line.split("\t") for line in (output_dir / file).read_text(encoding="utf-8").splitlines()
+            )
+            contrast = file.partition("_contrast-")[2].partition("_")[0]
+            shown = [[_rounded(cell) for cell in row] for row in rows[:_MOST_ROWS]]
+            tables.append(
+                {
+                    "title": f"{_TABLES[ending]}{': ' * bool(contrast)}{contrast}",
+                    "header": header,
+                    "rows": shown,
+                    "more": len(rows) - len(shown),
+                }
+            )
+    return entry | {"Heading": _KINDS[entry["Kind"]], "Tables": tables}
+
+
+def _rounded(cell: str) -> float | str:
+    try:
+        return float(cell)
+    except ValueError:
+        return cell

@@ -1,0 +1,65 @@
+"""Rendering a page as one file. Jinja escapes all that goes into it."""
+
+import base64
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from aslflow import __version__
+from aslflow.bids.writing import write_text
+from aslflow.record import FLAGS
+
+MEASURES = {
+    "gm_att": ("Grey-matter transit time", "s"),
+    "mean_gm_cbf": ("Grey-matter CBF", "mL/100g/min"),
+    "mean_wm_cbf": ("White-matter CBF", "mL/100g/min"),
+    "mean_brain_cbf": ("Brain CBF", "mL/100g/min"),
+    "brain_att": ("Brain transit time", "s"),
+    "max_com_shift": ("Largest shift", "voxels"),
+    "mean_fd": ("Mean displacement", "mm"),
+    "n_pairs_kept": ("Pairs kept", ""),
+    "qei_cbf": ("Quality index", "0 to 1"),
+    "spatial_cov": ("Spatial variation", "SD / mean"),
+    "registration_dice": ("Registration overlap", "Dice"),
+    "uncrushed_overestimate": ("Uncrushed excess, grey", "%"),
+    "uncrushed_overestimate_brain": ("Uncrushed excess, brain", "%"),
+    "transfer_correlation": ("Fit to laser Doppler", "r"),
+    "brain_volume": ("Brain volume", "L"),
+}
+
+
+def number(value: Any) -> str:
+    """A value to three significant digits."""
+    if isinstance(value, list):
+        return ", ".join(map(number, value))
+    if isinstance(value, float):
+        return (
+            "n/a"
+            if value != value
+            else f"{value:.0f}"
+            if abs(value) >= 1000
+            else f"{round(value, 4) + 0:.3g}"
+        )
+    return "n/a" if value is None else str(value)
+
+
+def embedded(path: Path) -> str:
+    """A picture as a data URL."""
+    return f"data:image/{'png' if path.suffix == '.png' else 'jpeg'};base64,{base64.b64encode(path.read_bytes()).decode()}"
+
+
+@cache
+def _environment() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("aslflow.reports"), autoescape=True, trim_blocks=True
+    )
+    environment.filters |= {"number": number, "embedded": embedded}
+    environment.globals |= {"version": __version__, "FLAGS": FLAGS, "MEASURES": MEASURES}
+    return environment
+
+
+def write_page(path: Path, template: str, **content: Any) -> str:
+    """Fill a template, and write it whole."""
+    return write_text(path, _environment().get_template(template).render(**content))
