@@ -1,0 +1,41 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test figures bench examples container slurm
+
+demo: $(VENV)/.installed
+	$(BIN)/aslflow bids_examples/pcasl demo participant
+	@echo "The map is demo/sub-01/perf/sub-01_cbf.nii.gz, and its report is demo/sub-01.html"
+
+test: $(VENV)/.developing
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest -n auto
+
+figures: $(VENV)/.developing
+	$(BIN)/pytest -n auto -q --figures
+
+bench: $(VENV)/.installed
+	$(BIN)/python -m benchmarks $(ONLY)
+
+examples: $(VENV)/.developing
+	rm -rf bids_examples
+	$(BIN)/aslflow-simulate bids_examples --examples
+	$(BIN)/python scripts/boutiques_descriptor.py > boutiques.json
+
+container:
+	scripts/check_container.sh
+
+slurm: $(VENV)/.installed
+	PATH="$(abspath $(BIN)):$$PATH" scripts/with_slurm.sh python scripts/check_slurm.py
+
+$(VENV)/.installed: setup.cfg
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.developing: $(VENV)/.installed
+	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@
