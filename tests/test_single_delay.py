@@ -20,7 +20,9 @@ HEAD = human().having("gray", att=0.5).having("white", att=0.6)
 PULSED = Protocol("PASL", [(1.8, 0.8)] * 2, blood=Blood(efficiency=0.98, stays=True), presaturated=True)
 PROTOCOLS = {
     "PCASL": Protocol(timings=[(1.8, 1.8)] * 2, blood=Blood(stays=True)),
-    "CASL": Protocol("CASL", [(1.2, 2.0)] * 2, blood=Blood(efficiency=0.68, stays=True), order=("label", "control")),
+    "CASL": Protocol(
+        "CASL", [(1.2, 2.0)] * 2, blood=Blood(efficiency=0.68, stays=True), order=("label", "control")
+    ),
     "Q2TIPS": replace(PULSED, cutoff="Q2TIPS", pasl_type="FAIR"),
     "QUIPSSII": replace(PULSED, cutoff="QUIPSSII", pasl_type="EPISTAR"),
     "QUIPSS": replace(PULSED, cutoff="QUIPSS"),
@@ -28,17 +30,24 @@ PROTOCOLS = {
 # Each labelling meets each M0 type, and both meet each readout, with and without suppression.
 CASES = [
     (labeling, m0, 2 * ((row + column) % 2) * (m0 != "Absent"), 0.05 * ((row + column) // 2 % 2))
-    for (row, labeling), (column, m0) in itertools.product(enumerate(PROTOCOLS), enumerate(("Separate", "Included", "Estimate", "Absent")))
+    for (row, labeling), (column, m0) in itertools.product(
+        enumerate(PROTOCOLS), enumerate(("Separate", "Included", "Estimate", "Absent"))
+    )
 ]
 
 
 @pytest.mark.parametrize("labeling, m0, pulses, slice_step", CASES)
-def test_gray_matter_flow_is_true_in_the_first_slices_and_the_last(aslflow, dataset, measured, labeling, m0, pulses, slice_step):
+def test_gray_matter_flow_is_true_in_the_first_slices_and_the_last(
+    aslflow, dataset, measured, labeling, m0, pulses, slice_step
+):
     protocol = replace(PROTOCOLS[labeling], suppression_pulses=pulses, slice_step=slice_step)
     dataset.asl("sub-01", HEAD, GRID, protocol, m0, noise=0.2)
     cbf, true = aslflow(dataset.root).map("cbf"), truth(dataset.root, "sub-01_cbf")
     gray = truth(dataset.root, "sub-01_label-gray_probseg") > 0.9
-    errors = [(cbf * gray)[..., part].sum() / (true * gray)[..., part].sum() - 1 for part in (slice(3), slice(-3, None))]
+    errors = [
+        (cbf * gray)[..., part].sum() / (true * gray)[..., part].sum() - 1
+        for part in (slice(3), slice(-3, None))
+    ]
     assert measured("worst error (%)", 100 * np.abs(errors).max()) < 2
 
 
@@ -56,21 +65,37 @@ def test_outputs_lie_on_the_inputs_grid_with_their_constants(aslflow, tmp_path):
     assert np.abs(found.map("cbf") - PLAIN_CBF * (ball() > 0)).max() < 0.02
     assert np.abs(found.map("desc-timeseries_cbf")[ball() > 0] - [PLAIN_CBF, PLAIN_CBF]).max() < 0.02
     sources = {name: constant["Source"] for name, constant in found.sidecar()["Constants"].items()}
-    assert [sources[key] for key in ("T1Blood", "LabelingEfficiency", "PartitionCoefficient")] == ["flag", "sidecar", "default"]
-    assert all(path.with_name(path.name.replace(".nii.gz", ".json")).exists() for path in found.files(".nii.gz"))
+    assert [sources[key] for key in ("T1Blood", "LabelingEfficiency", "PartitionCoefficient")] == [
+        "flag",
+        "sidecar",
+        "default",
+    ]
+    assert all(
+        path.with_name(path.name.replace(".nii.gz", ".json")).exists() for path in found.files(".nii.gz")
+    )
 
 
 @pytest.mark.parametrize(
     "options, factor",
-    [(("--m0-scale", 2), 0.5), (("--labeling-efficiency", 0.425), 2), (("--partition-coefficient", 0.45), 0.5), (("--bolus-duration", 20), 0.6641)],
+    [
+        (("--m0-scale", 2), 0.5),
+        (("--labeling-efficiency", 0.425), 2),
+        (("--partition-coefficient", 0.45), 0.5),
+        (("--bolus-duration", 20), 0.6641),
+    ],
 )
 def test_a_flag_beats_the_sidecar(aslflow, tmp_path, options, factor):
     plain_run(tmp_path / "bids", LabelingEfficiency=0.85)
     assert plain_cbf(aslflow(tmp_path / "bids", *options)) == approx(PLAIN_CBF * factor, rel=2e-3)
 
 
-@pytest.mark.parametrize("manufacturer, scale, factor, flags", [("GE", 96, 1, set()), ("GE", 1, 1, set()), ("Philips", 96, 96, {"implausible_cbf"})])
-def test_ges_scale_applies_only_to_ge_and_only_where_needed(aslflow, tmp_path, manufacturer, scale, factor, flags):
+@pytest.mark.parametrize(
+    "manufacturer, scale, factor, flags",
+    [("GE", 96, 1, set()), ("GE", 1, 1, set()), ("Philips", 96, 96, {"implausible_cbf"})],
+)
+def test_ges_scale_applies_only_to_ge_and_only_where_needed(
+    aslflow, tmp_path, manufacturer, scale, factor, flags
+):
     types = ("m0scan", "deltam")
     keys = {"Manufacturer": manufacturer, "NumberOfExcitations": 3, "M0Type": "Included"}
     plain_run(tmp_path / "bids", types=types, data=series_of(types) * [1, scale], **keys)
@@ -101,9 +126,18 @@ def gray_error(found, root):
 def test_a_slow_drift_of_two_millimeters_costs_little(aslflow, tmp_path, measured, direction):
     errors = []
     for distance in (0, 2):
-        poses = [pose(distance * step * np.array(direction)) for step in np.linspace(0, 1, 24 if distance else 1)]
+        poses = [
+            pose(distance * step * np.array(direction)) for step in np.linspace(0, 1, 24 if distance else 1)
+        ]
         dataset = Dataset(tmp_path / f"bids{distance}")
-        dataset.asl("sub-01", HEAD, WHOLE, replace(PROTOCOLS["PCASL"], timings=[(1.8, 1.8)] * 12), noise=2, poses=poses)
+        dataset.asl(
+            "sub-01",
+            HEAD,
+            WHOLE,
+            replace(PROTOCOLS["PCASL"], timings=[(1.8, 1.8)] * 12),
+            noise=2,
+            poses=poses,
+        )
         errors.append(gray_error(aslflow(dataset.root, output=f"out{distance}"), dataset.root))
     assert measured("error over that of the still series", errors[1] / errors[0]) < 1.5
 

@@ -11,7 +11,9 @@ METHODS = ["pairwise", "adjacent", "surround", "sinc"]
 
 def series(types, delays=None):
     count = len(types)
-    acquisition = Acquisition(labeling="PCASL", volume_types=tuple(types), delays=delays or (1.0,) * count, durations=(1.0,) * count)
+    acquisition = Acquisition(
+        labeling="PCASL", volume_types=tuple(types), delays=delays or (1.0,) * count, durations=(1.0,) * count
+    )
     return 100 - 1.0 * acquisition.is_type("label")[None], acquisition
 
 
@@ -21,7 +23,9 @@ def test_each_scheme_gives_control_minus_label(method, count, order):
     assert subtract(*series(order * 32), method).values == approx(np.ones((1, count)))
 
 
-@pytest.mark.parametrize("method, order", [("surround", "control label"), ("pairwise", "control label label control")])
+@pytest.mark.parametrize(
+    "method, order", [("surround", "control label"), ("pairwise", "control label label control")]
+)
 def test_linear_drift_cancels(method, order):
     rows, acquisition = series(order.split() * 8)
     differences = subtract(rows + 0.3 * np.arange(rows.shape[1]), acquisition, method).values[0]
@@ -31,7 +35,9 @@ def test_linear_drift_cancels(method, order):
 def test_sinc_follows_a_wave_that_surround_does_not():
     rows, acquisition = series(["control", "label"] * 40)
     rows = rows + 5 * np.sin(0.5 * np.arange(80))
-    sinc, surround = (np.abs(subtract(rows, acquisition, m).values[0, 14:-14] - 1).max() for m in ("sinc", "surround"))
+    sinc, surround = (
+        np.abs(subtract(rows, acquisition, m).values[0, 14:-14] - 1).max() for m in ("sinc", "surround")
+    )
     assert sinc < 0.05 and surround > 0.5
 
 
@@ -50,11 +56,11 @@ def test_outliers_are_found_within_their_delay_and_never_empty_it():
     assert np.flatnonzero(find_outliers(subtract(rows + noise, acquisition))).tolist() == [2]
 
 
-def test_score_drops_a_pair_whose_artefact_shapes_the_mean():
+def test_score_drops_the_pairs_whose_shared_artefact_shapes_the_mean():
     random = np.random.default_rng(1)
     rows, acquisition = series(["control", "label"] * 12)
     rows = rows + random.normal(size=(4000, 24))
-    rows[:, 6] += random.normal(0, 1.55, 4000)
+    rows[:, [6, 10, 14]] += random.normal(0, 1.1, (4000, 1))
     pairwise = subtract(rows, acquisition)
     assert not find_outliers(pairwise).any()
-    assert np.flatnonzero(find_outliers(pairwise, np.ones(4000))).tolist() == [3]
+    assert set(np.flatnonzero(find_outliers(pairwise, np.ones(4000)))) in ({3, 5}, {3, 7}, {5, 7}, {3, 5, 7})

@@ -23,12 +23,16 @@ def test_consensus_quipss_two():
 
 
 def test_consensus_quipss_one_counts_the_time_after_its_saturation():
-    assert 0.01 / model(True, 1.8, np.inf, 1.0, labeling_efficiency=0.98).in_blood()[0] == approx(102.52, abs=0.005)
+    assert 0.01 / model(True, 1.8, np.inf, 1.0, labeling_efficiency=0.98).in_blood()[0] == approx(
+        102.52, abs=0.005
+    )
 
 
 def test_wongs_q():
     pasl = model(True, 1.4, np.inf, t1_blood=1.3)
-    assert pasl.in_tissue(1.0, 1 / 0.9 + 0.01 / 0.9) / pasl.in_tissue(1.0, 1 / 1.3) == approx(0.9326, abs=5e-5)
+    assert pasl.in_tissue(1.0, 1 / 0.9 + 0.01 / 0.9) / pasl.in_tissue(1.0, 1 / 1.3) == approx(
+        0.9326, abs=5e-5
+    )
 
 
 def test_kims_fair_signal():
@@ -42,14 +46,19 @@ def test_silvas_fair():
 
 
 def test_yes_efficiency_at_the_capillary():
-    unit = model(False, 0.0, 50.0, t1_blood=1.2, labeling_efficiency=0.88).in_tissue(0.71, 0.8, rate_rf_on=1.6)
+    unit = model(False, 0.0, 50.0, t1_blood=1.2, labeling_efficiency=0.88).in_tissue(
+        0.71, 0.8, rate_rf_on=1.6
+    )
     # In the steady state, ΔM/M0 = 2·α·f/(λ·R1).
     assert unit * 6000 * 0.9 * 1.6 / 2 == approx(0.487, abs=5e-4)
 
 
 @pytest.mark.parametrize("control, label, delta", [(0.272484, 0.259177, 0), (1, 0.956675, 0.077143)])
 def test_steady_state(control, label, delta):
-    tissue, values = Tissue(np.array([1 / 1.7]), np.zeros(1)), Constants(labeling_efficiency=0.8, mt_delta=delta)
+    tissue, values = (
+        Tissue(np.array([1 / 1.7]), np.zeros(1)),
+        Constants(labeling_efficiency=0.8, mt_delta=delta),
+    )
     unit = steady_state_signal(np.array([[control]]), np.array([[label]]), values, tissue, 0.0)
     assert (control - label) / unit == approx(100, abs=0.05)
 
@@ -75,7 +84,9 @@ def test_kidas_two_flip_angles():
     assert dynamic.flow_change(rate, 0.9) == approx(51.2, abs=0.05)
 
 
-@pytest.mark.parametrize("field, blood, gray", [(1.5, 1.35, 1.19), (2.89, 1.65, 1.3), (7, 2.087, 1.93), (11.7, 2.603, 1.93)])
+@pytest.mark.parametrize(
+    "field, blood, gray", [(1.5, 1.35, 1.19), (2.89, 1.65, 1.3), (7, 2.087, 1.93), (11.7, 2.603, 1.93)]
+)
 def test_t1_by_field(field, blood, gray):
     assert (constants.t1_blood(field), constants.t1_gray(field)) == approx((blood, gray))
 

@@ -37,15 +37,14 @@ def run_linear(
 ) -> tuple[dict[str, InputError], dict[str, Any]]:
     """Run every node that can run; return the errors by each node's full name, and the last node's record."""
     errors: dict[str, InputError] = {}
-    finished: list[Any] = []
+    begun: list[Any] = []
 
     def watch(node: Any, status: str) -> None:
         if status == "start":
             started(node.fullname)
+            begun.append(node)
         elif status == "exception":
             errors[node.fullname] = _cause(Path(node.output_dir()))
-        else:
-            finished.append(node)
 
     quiet_nipype(verbose)
     configure(workflow, folder)
@@ -57,7 +56,7 @@ def run_linear(
             raise explain(error) from error
     finally:
         os.chdir(here)
-    return errors, finished[-1].result.outputs.record if finished else {}
+    return errors, {} if errors else begun[-1].result.outputs.record
 
 
 def _cause(node_dir: Path) -> InputError:

@@ -1,5 +1,6 @@
 """Task activation from one ASL series."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +26,7 @@ from aslflow.methods.expressions import split_contrast
 from aslflow.methods.glm import fit_prewhitened
 from aslflow.methods.grid import FWHM_PER_SIGMA, Array, smooth_rows, unmask
 from aslflow.methods.paradigm import IMPULSE, Paradigm
+from aslflow.methods.response_shape import fit_response_shape
 from aslflow.record import Record
 
 CLUSTER_Z = 3.1
@@ -83,9 +85,13 @@ class ActivationGLM(Step):
         )
         motion = motion_in_millimeters(self.given("motion"), brain, len(used))
         gains = activation.timing_gains(rows, acquisition, used)
-        design = activation.task_design(
-            acquisition, paradigm, used, motion_components(motion, np.median(brain.zooms)), gains
-        )
+        components = motion_components(motion, np.median(brain.zooms))
+        design = activation.task_design(acquisition, paradigm, used, components, gains)
+        if shape := fit_response_shape(rows, used, design, acquisition, paradigm, gains):
+            paradigm = replace(paradigm, shape=shape)
+            design = activation.task_design(acquisition, paradigm, used, components, gains)
+            record.add_constant("ResponseShape", list(shape), "data")
+            record.notes.append("the response is clearly not of the standard shape: its own is fitted")
         fit = fit_prewhitened(
             rows * used,
             design.matrix,
@@ -169,9 +175,15 @@ class ActivationGLM(Step):
 
     def _describe(self, paradigm: Paradigm, record: Record) -> None:
         acquisition = self.inputs.acquisition
+        fitted = "ResponseShape" in record.constants
+        shape = (
+            "a double-gamma response fitted to the most active voxels"
+            if fitted
+            else "the SPM response function"
+        )
         record.add_constant("SmoothingFWHM", self.inputs.fwhm, "flag" if self.inputs.fwhm else "default")
         record.methods.append(
-            "Activation was fitted to the unsubtracted series [@mumford2006] with nilearn's SPM response function, "
+            f"Activation was fitted to the unsubtracted series [@mumford2006] with {shape}, "
             "drift and motion terms, and AR(3) prewhitening"
             + f", after smoothing by {self.inputs.fwhm:g} mm" * bool(self.inputs.fwhm)
             + "."

@@ -6,7 +6,16 @@ import numpy as np
 
 from aslflow.bids.images import Image, load_mask, load_series, save_image
 from aslflow.errors import InputError, RunExcluded
-from aslflow.interfaces.base import File, InputMultiObject, Inputs, Outputs, Step, acquisition_input, traits
+from aslflow.interfaces.base import (
+    File,
+    InputMultiObject,
+    Inputs,
+    Outputs,
+    Step,
+    acquisition_input,
+    paradigm_input,
+    traits,
+)
 from aslflow.interfaces.series import checked_series, find_brain
 from aslflow.methods import realign
 from aslflow.methods.center_of_mass import center_of_mass_shifts, comparable_volumes
@@ -77,6 +86,7 @@ def judge_shifts(shifts: Array, limit: float, exclude: bool, record: Record) -> 
 
 
 class _RealignInputs(_SeriesInputs):
+    paradigm = paradigm_input()
     two_runs = traits.Bool(False, usedefault=True, desc="the series is a control run and then a label run")
     passed = traits.Bool(
         desc="whether the centre of mass was still; two such runs are only aligned to each other"
@@ -100,11 +110,11 @@ class Realign(_MotionStep):
 
     def _run(self, record: Record) -> None:
         image, mask = self._load()
-        groups, is_label = realign.contrast_groups(
-            self.given("acquisition"), image.data.shape[3], self.inputs.two_runs
-        )
+        acquisition, paradigm = self.given("acquisition"), self.given("paradigm")
+        task = paradigm.regressors(np.array(acquisition.volume_times)) if paradigm and acquisition else None
+        contrasts = realign.Contrasts.of(acquisition, image.data.shape[3], self.inputs.two_runs, task)
         each_volume = not (self.inputs.two_runs and self.given("passed"))
-        matrices = realign.estimate_motion(image.data, mask, image.zooms, groups, is_label, each_volume)
+        matrices = realign.estimate_motion(image.data, mask, image.zooms, contrasts, each_volume)
         out_file = self.inputs.in_file
         if not np.allclose(matrices, np.eye(4)):
             out_file = save_image(
@@ -114,9 +124,8 @@ class Realign(_MotionStep):
         motion = realign.world_parameters(matrices, mask.shape, image.affine)
         displacement = realign.framewise_displacement(motion, realign.head_radius(mask, image.zooms))
         record.plots |= {"motion": motion.round(7).tolist(), "displacement": displacement.round(6).tolist()}
-        record.measures["mean_fd"] = float(
-            displacement[groups >= 0][1:].sum() / max(np.sum(groups >= 0) - 1, 1)
-        )
+        steps = displacement[contrasts.groups >= 0][1:]
+        record.measures["mean_fd"] = float(steps.mean()) if len(steps) else 0.0
         record.methods.append(
             "The series was realigned rigidly, with one cubic interpolation for each volume."
         )
@@ -170,5 +179,11 @@ class AlignM0(Step):
                 file,
             )
         if register:
-            to_scan = align_to_reference(scan.data.mean(axis=3), scan.affine, *reference, mask)
+            to_scan = align_to_reference(
+                scan.data.mean(axis=3),
+                scan.affine,
+                *reference,
+                mask,
+                self.inputs.acquisition.axis_across_slices,
+            )
         return onto_grid(scan.data, to_scan, mask.shape)

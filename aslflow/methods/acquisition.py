@@ -79,6 +79,11 @@ class Acquisition:
         return self.fair and self.has_pairs and not (self.presaturated or self.suppressed)
 
     @property
+    def axis_across_slices(self) -> int | None:
+        """The axis along which a 2D readout's delay, and so its contrast, changes."""
+        return self.slice_axis if any(self.slice_times) else None
+
+    @property
     def timings(self) -> tuple[Timing, ...]:
         """The distinct timings, in ascending order: one for each volume of a mean difference image."""
         return tuple(sorted({t for t in self._volume_timings() if t is not None}))

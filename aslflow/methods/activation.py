@@ -55,47 +55,58 @@ def task_design(
     difference and of the static signal at each, relative to the strongest.
     """
     times, groups = np.array(acquisition.volume_times), acquisition.groups
-    flow_gain, static_gain = (np.ones((2, len(acquisition.timings))) if gains is None else gains)[:, groups]
-    coding = label_coding(acquisition)
-    flow = np.column_stack([np.ones(len(times)), paradigm.regressors(flow_times(acquisition))])
-    columns = [flow * (coding * flow_gain)[:, None]]
-    names = ["flow at rest", *(f"flow: {name}" for name in paradigm.conditions)]
-    if acquisition.has_pairs:
-        columns.append(
-            np.column_stack([np.ones(len(times)), paradigm.regressors(times)]) * static_gain[:, None]
-        )
-        names += ["static", *(f"BOLD: {name}" for name in paradigm.conditions)]
-    interest = np.hstack(columns)
-    others = np.eye(len(acquisition.timings))[groups][
-        :, np.setdiff1d(groups[used], groups[used][np.argmax(flow_gain[used])])
+    gains = np.ones((2, len(acquisition.timings))) if gains is None else gains
+    interest, names = task_columns(acquisition, paradigm, gains)
+    others = np.eye(gains.shape[1])[groups][
+        :, np.setdiff1d(groups[used], max(groups[used], key=gains[0].__getitem__))
     ]
+    latencies = np.empty((len(times), 0))
     if acquisition.has_pairs:
-        others = np.hstack([others, others * coding[:, None]])
-    core = np.hstack([interest, others])
-    _check_estimable(core[used], names)
-    drift = _drift(times, paradigm.shortest_cutoff())
-    return _with_nuisance(Design(core, names + ["timing"] * others.shape[1], len(names)), drift, motion, used)
+        others = np.hstack([others, others * label_coding(acquisition)[:, None]])
+        # BOLD is ten times the label, so the part of it that comes early or late must not be left to pass for flow.
+        latencies = (paradigm.regressors(times + 0.5) - paradigm.regressors(times - 0.5)) * gains[
+            1, groups, None
+        ]
+    core = Design(np.hstack([interest, others]), names + ["timing"] * others.shape[1], len(names))
+    _check_estimable(core.matrix[used], names)
+    nuisance = {"BOLD latency": latencies, "motion": motion}
+    return _with_nuisance(core, _drift(times, paradigm.shortest_cutoff()), nuisance, used)
 
 
-def _with_nuisance(core: Design, drift: Array, motion: Array, used: Array) -> Design:
-    fixed = np.hstack([core.matrix, drift])
-    if (
-        np.linalg.matrix_rank(fixed[used], 1e-6) < fixed.shape[1]
-        or used.sum() < fixed.shape[1] + _MIN_FREEDOM
-    ):
+def task_columns(acquisition: Acquisition, paradigm: Paradigm, gains: Array) -> tuple[Array, list[str]]:
+    """A design's columns of interest, and their names."""
+    flow_gain, static_gain = gains[:, acquisition.groups, None]
+    rest = np.ones((len(flow_gain), 1))
+    columns = (
+        np.hstack([rest, paradigm.regressors(flow_times(acquisition))])
+        * label_coding(acquisition)[:, None]
+        * flow_gain
+    )
+    names = ["flow at rest", *(f"flow: {name}" for name in paradigm.conditions)]
+    if not acquisition.has_pairs:
+        return columns, names
+    static = np.hstack([rest, paradigm.regressors(np.array(acquisition.volume_times))]) * static_gain
+    return np.hstack([columns, static]), [
+        *names,
+        "static",
+        *(f"BOLD: {name}" for name in paradigm.conditions),
+    ]
+
+
+def _with_nuisance(core: Design, drift: Array, nuisance: dict[str, Array], used: Array) -> Design:
+    matrix, names = np.hstack([core.matrix, drift])[used], core.names + ["drift"] * drift.shape[1]
+    if np.linalg.matrix_rank(matrix, 1e-6) < len(names) or len(matrix) < len(names) + _MIN_FREEDOM:
         raise InputError(
-            f"the design cannot be estimated: {used.sum()} volumes are too few for the task and its drift",
+            f"the design cannot be estimated: {len(matrix)} volumes are too few for the task and its drift",
             "model fewer conditions, or use a longer run",
         )
-    wanted = np.array([name.startswith("flow") for name in core.names] + [False] * drift.shape[1])
-    chosen = harmless_nuisance(fixed[used], wanted, motion[used])
-    moving = np.zeros((len(used), chosen.shape[1]))
-    moving[used] = chosen
-    left_out = np.zeros((len(used), np.count_nonzero(~used)))
-    left_out[~used] = np.eye(left_out.shape[1])
-    matrix = np.hstack([np.hstack([fixed, moving]) * used[:, None], left_out])
-    extra = ["drift"] * drift.shape[1] + ["motion"] * moving.shape[1] + ["left out"] * left_out.shape[1]
-    return Design(matrix, core.names + extra, core.interest)
+    for name, columns in nuisance.items():
+        chosen = harmless_nuisance(matrix, np.char.startswith(names, "flow"), columns[used])
+        matrix, names = np.hstack([matrix, chosen]), names + [name] * chosen.shape[1]
+    left_out = np.count_nonzero(~used)
+    whole = np.zeros((len(used), len(names) + left_out))
+    whole[used, : len(names)], whole[~used, len(names) :] = matrix, np.eye(left_out)
+    return Design(whole, names + ["left out"] * left_out, core.interest)
 
 
 def _drift(times: Array, cutoff: float) -> Array:

@@ -1,9 +1,10 @@
 """From images of static tissue to the relaxed signal M0."""
 
 import numpy as np
+from scipy import ndimage
 
 from aslflow.methods.acquisition import Acquisition
-from aslflow.methods.grid import FWHM_PER_SIGMA, Array, smooth_rows
+from aslflow.methods.grid import FWHM_PER_SIGMA, Array, divide, smooth_rows
 from aslflow.methods.subtraction import group_means
 
 # The largest ΔM/M0 that flow can give a brain on average; GE's stored scale gives at least five times more.
@@ -51,9 +52,16 @@ def default_kernel(zooms: Array) -> Array:
 
 
 def smooth_m0(m0: Array, mask: Array, zooms: Array, fwhm: Array) -> Array:
-    """Smooth one value a voxel within the mask, and keep it from 0, by which it could not divide."""
+    """Smooth one value a voxel within the mask, and keep it from 0, by which it could not divide.
+
+    A dark voxel on the mask's surface is partly outside the brain. It counts for little, or it would lower
+    the M0 of the cortex beside it and give the map a bright rim.
+    """
     if np.any(fwhm):
-        m0 = smooth_rows(m0[:, None], mask, fwhm / FWHM_PER_SIGMA / zooms)[:, 0]
+        sigma, surface = fwhm / FWHM_PER_SIGMA / zooms, ~ndimage.binary_erosion(mask, border_value=1)[mask]
+        around = smooth_rows(m0[:, None], mask, 1.0)[:, 0]
+        weights = np.where(surface, np.clip(divide(m0, around), 0.3, 1) ** 6, 1)
+        m0 = divide(*smooth_rows(np.column_stack([m0 * weights, weights]), mask, sigma).T)
     return np.maximum(m0, 0.05 * np.median(m0))
 
 

@@ -45,6 +45,16 @@ class Neighborhood:
         weights *= self.nearness
         return weights
 
+    def agreeing(self, values: Array, variance: Array, share: float) -> Array:
+        """Weights that also fall where a value differs by more than its noise and a share of its size."""
+        weights, values = self.alike(3.0), values.astype(np.float32)
+        slack = (2 * variance + (share * values) ** 2 / 2).astype(np.float32)
+        for row, index in enumerate(self.index):
+            weights[row] *= np.exp(
+                -np.minimum((values[index] - values) ** 2 / (2 * (slack + slack[index])), 30)
+            )
+        return weights
+
     def matrix(self, weights: Array) -> sparse.csr_array:
         """The matrix that sums each voxel's neighbours with these weights."""
         per_voxel, count = self.index.shape
@@ -79,4 +89,4 @@ class Neighborhood:
         noise = own**2 + (1 - own) ** 2 * divide(np.sum(weights**2, axis=0), (total - 1) ** 2)
         # Stein's unbiased estimate of the squared error; too noisy in one voxel, so averaged.
         risk = self.mean(shift**2 / variance + 2 * own - 1, self.alike(2.0))
-        return values + shift, np.sqrt(variance * np.maximum(noise, 0.5 * (noise + risk)))
+        return values + shift, np.sqrt(variance * np.maximum(0.8 * noise, 0.6 * noise + 0.4 * risk))

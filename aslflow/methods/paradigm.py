@@ -2,10 +2,12 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from aslflow.errors import InputError
 from aslflow.methods.acquisition import Acquisition
@@ -25,12 +27,30 @@ class Event(NamedTuple):
     condition: str
 
 
+class ResponseShape(NamedTuple):
+    """A difference of two gamma variates: their means (s), their common scale (s), and the second's weight."""
+
+    delay: float = 6.0
+    undershoot_delay: float = 16.0
+    dispersion: float = 1.0
+    undershoot: float = 1 / 6
+
+    def rise(self, lags: Array) -> Array:
+        """The response to a block that has lasted for `lags` (s); it levels off at 1."""
+        main, late = (special.gammainc(mean / self.dispersion, lags / self.dispersion) for mean in self[:2])
+        return (main - self.undershoot * late) / (1 - self.undershoot)
+
+
 @dataclass(frozen=True)
 class Paradigm:
-    """The events to model; `baseline` names a listed condition that is taken as rest."""
+    """The events to model; `baseline` names a listed condition that is taken as rest.
+
+    Without a `shape`, the response is nilearn's SPM function.
+    """
 
     events: tuple[Event, ...]
     baseline: str | None = None
+    shape: ResponseShape | None = None
 
     @classmethod
     def for_scan(cls, events: Sequence[Event], times: Array) -> "Paradigm":
@@ -59,11 +79,12 @@ class Paradigm:
 
     def regressors(self, times: Array) -> Array:
         """The expected response to each condition at `times` (s); a long block levels off at 1."""
-        from nilearn.glm.first_level import spm_hrf
-
-        step = 0.02
-        kernel = spm_hrf(1.0, oversampling=round(1 / step))
-        lags, rise = np.arange(len(kernel)) * step, np.cumsum(kernel) / kernel.sum()
+        lags = np.arange(0, 64, 0.02)
+        if self.shape:
+            rise = self.shape.rise(lags)
+        else:
+            rise = np.cumsum(_spm_response())
+            lags = lags[: len(rise)]
         columns = np.zeros((len(times), len(self.conditions)))
         index = {condition: i for i, condition in enumerate(self.conditions)}
         for onset, duration, condition in self.events:
@@ -80,7 +101,7 @@ class Paradigm:
 
     def only(self, condition: str) -> "Paradigm":
         """The events of one condition."""
-        return Paradigm(tuple(event for event in self.events if event.condition == condition))
+        return replace(self, events=tuple(event for event in self.events if event.condition == condition))
 
     def gap_after(self, some: "Paradigm") -> float:
         """The shortest time (s) from the onset of one of these events to that of any later event."""
@@ -111,6 +132,14 @@ class Paradigm:
             alias: w for name, w in terms.items() for alias in (as_label(name), name.replace(" ", "_"))
         }
         return contrast_weights(expression, {k: v for k, v in (aliases | terms).items() if k}, list(terms))
+
+
+@cache
+def _spm_response() -> Array:
+    """At steps of 0.02 s, with a sum of 1."""
+    from nilearn.glm.first_level import spm_hrf
+
+    return np.asarray(spm_hrf(1.0, oversampling=50))
 
 
 def _baseline(events: Sequence[Event], end: float) -> str | None:

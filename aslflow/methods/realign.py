@@ -1,5 +1,7 @@
 """Realignment of a series that does not take the label, or another delay's contrast, for motion."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from aslflow.methods.acquisition import Acquisition
@@ -8,6 +10,9 @@ from aslflow.methods.rigid import ContrastTarget, Target, centered_frame, rigid_
 
 # Below this displacement (voxels) an estimate is noise or physiology, and resampling would only do harm.
 _STILL = 0.01
+# Contrast alone can pass for at least this much motion (voxels): between label and control, and between delays.
+_WITHIN_GROUPS = 0.015
+_BETWEEN_GROUPS = 0.15
 # The radius on which Power (2012) turns rotations into distances, for a human head (mm).
 _HUMAN_RADIUS = 50.0
 
@@ -23,80 +28,110 @@ def in_millimeters(parameters: Array, radius: float) -> Array:
     return parameters * np.repeat([1.0, radius], 3)
 
 
-def contrast_groups(
-    acquisition: Acquisition | None, count: int, two_runs: bool = False
-) -> tuple[Array, Array]:
-    """The `groups` and `is_label` of `estimate_motion`. Without a description, volumes may alternate."""
-    if acquisition is None:
-        return np.zeros(count, dtype=int), np.arange(count) % 2 == 1
-    is_label = acquisition.is_type("label")
-    groups = is_label.astype(int) if two_runs else acquisition.groups
-    return np.where(acquisition.is_type("control", "label"), groups, -1), is_label
+class Contrasts(NamedTuple):
+    """What changes a series' look without any motion.
+
+    Volumes of one group share a contrast; a negative group is not used. `changes` (volumes, n) are the
+    regressors of what varies within a group: the label, then any task. In a 2D readout, contrast also
+    changes from slice to slice along the axis `across`.
+    """
+
+    groups: Array
+    changes: Array
+    across: int | None = None
+
+    @classmethod
+    def of(
+        cls, acquisition: Acquisition | None, count: int, two_runs: bool = False, task: Array | None = None
+    ) -> "Contrasts":
+        """Those of an acquisition. Without one, the volumes may alternate between label and control."""
+        if acquisition is None:
+            return cls(np.zeros(count, dtype=int), np.arange(count)[:, None] % 2.0)
+        is_label = acquisition.is_type("label")
+        groups = np.where(
+            acquisition.is_type("control", "label"), is_label if two_runs else acquisition.groups, -1
+        )
+        changes = np.column_stack([is_label, *([] if task is None else [task])]).astype(float)
+        return cls(groups, changes, acquisition.axis_across_slices)
 
 
 def estimate_motion(
-    series: Array, mask: Array, zooms: Array, groups: Array, is_label: Array, within_groups: bool = True
+    series: Array, mask: Array, zooms: Array, contrasts: Contrasts, within_groups: bool = True
 ) -> Array:
     """Where the head of the first volume lies in each volume: voxel-to-voxel matrices, (volumes, 4, 4).
 
-    Volumes of one group share a contrast; those of a negative group take the transform of the nearest
-    other volume. Without `within_groups`, only the groups are aligned to each other.
+    A volume that is not used takes the transform of the nearest other one. Without `within_groups`, only
+    the groups are aligned to each other.
     """
-    used = np.flatnonzero(groups >= 0)
-    matrices = np.tile(np.eye(4), (len(groups), 1, 1))
+    groups = contrasts.groups
+    used, still = np.flatnonzero(groups >= 0), np.tile(np.eye(4), (len(groups), 1, 1))
     if not len(used):
-        return matrices
+        return still
+    matrices = still.copy()
     biases: list[tuple[Array, float]] = []
-    for group, (offset, doubt) in _align_groups(series, mask, zooms, groups).items():
+    for group, (offset, doubt) in _align_groups(series, mask, zooms, contrasts).items():
         members = np.flatnonzero(groups == group)
         if within_groups:
-            matrices[members], label_doubt = _align_members(series, members, mask, zooms, is_label[members])
-            biases.append(((groups == group) & (is_label != is_label[members[0]]), label_doubt))
+            matrices[members], doubts = _align_members(
+                series, members, mask, zooms, contrasts.changes[members]
+            )
+            changes = (contrasts.changes - contrasts.changes[members[0]]) * (groups == group)[:, None]
+            biases += zip(changes[used].T, doubts)
         matrices[members] = matrices[members] @ offset
-        biases.append((groups == group, doubt))
+        biases.append(((groups == group)[used], doubt))
     lever = in_millimeters(np.ones(6), head_radius(mask, zooms))
-    motion = _remove_contrast_bias(
-        rigid_parameters(matrices[used]) * lever, [(v[used], d) for v, d in biases]
-    )
-    if np.abs(motion - motion[0]).max() < _STILL * np.median(zooms):
-        return np.tile(np.eye(4), (len(groups), 1, 1))
+    motion = _remove_contrast_bias(rigid_parameters(matrices[used]) * lever, biases)
+    if np.abs(motion - np.median(motion, axis=0)).max() < _STILL * np.median(zooms):
+        return still
     moved = np.array([rigid_matrix(parameters) for parameters in motion / lever])
     nearest = np.round(np.interp(np.arange(len(groups)), used, np.arange(len(used)))).astype(int)
     frame = centered_frame(mask.shape, zooms)
     return np.linalg.inv(frame) @ moved[nearest] @ np.linalg.inv(moved[0]) @ frame
 
 
-def _align_groups(series: Array, mask: Array, zooms: Array, groups: Array) -> dict[int, tuple[Array, float]]:
-    """Register the first volume of each group to the brightest of them."""
+def _align_groups(
+    series: Array, mask: Array, zooms: Array, contrasts: Contrasts
+) -> dict[int, tuple[Array, float]]:
+    """Register the first volume of each group to the brightest of them; also give how far (mm) that may be off."""
+    groups = contrasts.groups
     firsts = {int(g): series[..., np.argmax(groups == g)] for g in np.unique(groups[groups >= 0])}
     anchor = max(firsts, key=lambda group: firsts[group][mask].mean())
-    if len(firsts) == 1:
-        return {anchor: (np.eye(4), 0.0)}
-    target = ContrastTarget(firsts[anchor], mask, zooms)
-    return {g: (np.eye(4), 0.0) if g == anchor else target.register(first) for g, first in firsts.items()}
+    found, used = dict.fromkeys(firsts, (np.eye(4), np.inf)) | {anchor: (np.eye(4), 0.0)}, groups[groups >= 0]
+    # Where the series keeps coming back to each group, the head's continuity aligns them better than contrast can.
+    if np.count_nonzero(np.diff(used)) + 1 >= 2 * len(firsts) or len(firsts) == 1:
+        return found
+    target = ContrastTarget(firsts[anchor], mask, zooms, contrasts.across)
+    for group in set(firsts) - {anchor}:
+        matrix, doubt = target.register(firsts[group])
+        found[group] = matrix, max(doubt, _BETWEEN_GROUPS * float(zooms.max()))
+    return found
 
 
 def _align_members(
-    series: Array, members: Array, mask: Array, zooms: Array, is_label: Array
-) -> tuple[Array, float]:
-    """Register a group's volumes to its first; also give the shift (mm) that the label could pass for."""
+    series: Array, members: Array, mask: Array, zooms: Array, changes: Array
+) -> tuple[Array, list[float]]:
+    """Register a group's volumes to its first; also give the shift (mm) that each change could pass for."""
     target = Target(series[..., members[0]], mask, zooms)
-    matrices, contrast, doubt = [np.eye(4)], np.zeros(1), 0.0
-    counts = np.bincount(is_label, minlength=2)
-    for index, label in zip(members[1:], is_label[1:]):
+    # An activated region changes by far more than noise, over a wide area: find it, and listen to the rest.
+    for _ in range(2 * (changes.shape[1] > 1)):
+        some = members[np.linspace(1, len(members) - 1, min(len(members) - 1, 16)).astype(int)]
+        target.distrust(np.array([target.register(series[..., index]).residual for index in some]))
+    slopes = np.linalg.pinv(changes - changes.mean(axis=0), rcond=1e-3)
+    matrices, effects = [np.eye(4)], np.zeros((changes.shape[1], 1))
+    for index, weights in zip(members[1:], slopes.T[1:]):
         fit = target.register(series[..., index], matrices[-1])
         matrices.append(fit.matrix if fit.explained > 0.5 else matrices[-1])
-        contrast = contrast + fit.residual * (1 / counts[1] if label else -1 / counts[0])
-    if counts.all():
-        doubt = target.as_shift(contrast)
-    return np.array(matrices), doubt
+        effects = effects + weights[:, None] * fit.residual
+    return np.array(matrices), [
+        max(target.most_mistaken(effect), _WITHIN_GROUPS * float(zooms.max())) for effect in effects
+    ]
 
 
 def _remove_contrast_bias(motion: Array, biases: list[tuple[Array, float]]) -> Array:
     """Take out offsets that follow the kind of volume, since a head does not jump in step with the sequence.
 
-    Each bias is a set of volumes and the largest offset (mm) that their contrast can cause. The offsets
-    are fitted to the steps between volumes, and shrunk by how much the head really moves in a step.
+    Each bias is a regressor and the largest offset (mm) that it can cause. The offsets are fitted to the steps
+    between volumes, and shrunk by how much the head really moves in a step; a larger one is real motion.
     """
     biases = [(volumes, min(doubt, 1e3)) for volumes, doubt in biases if doubt > 0 and volumes.any()]
     if not biases:
@@ -107,14 +142,14 @@ def _remove_contrast_bias(motion: Array, biases: list[tuple[Array, float]]) -> A
     weights, step_variance = np.ones(len(steps)), 1e-10
     spare = len(steps) - np.linalg.matrix_rank(design)
     for _ in range(4):
-        normal = (design.T * weights) @ design + np.diag(step_variance / (limits / 3) ** 2)
+        normal = (design.T * weights) @ design + np.diag(step_variance / (limits / 8) ** 2)
         offsets = np.linalg.lstsq(normal, (design.T * weights) @ steps, rcond=None)[0]
         if spare < 3:
             break
         sizes = np.mean((steps - design @ offsets) ** 2, axis=1)
         step_variance = np.median(sizes) * len(steps) / spare + 1e-10
         weights = 1 / (1 + sizes / (9 * step_variance))
-    return motion - columns @ np.clip(offsets, -limits[:, None], limits[:, None])
+    return motion - columns @ (offsets * (np.abs(offsets).max(axis=1) < 2 * limits)[:, None])
 
 
 def apply_motion(series: Array, matrices: Array, mask: Array) -> Array:

@@ -40,7 +40,12 @@ def reference_mask(reference: Array, static: bool, zooms: Array) -> Array:
 
 
 def align_to_reference(
-    volume: Array, affine: Array, reference: Array, reference_affine: Array, mask: Array
+    volume: Array,
+    affine: Array,
+    reference: Array,
+    reference_affine: Array,
+    mask: Array,
+    across: int | None = None,
 ) -> Array:
     """The matrix from the reference's voxels to the volume's: by their headers, and by any real motion."""
     by_header = np.linalg.inv(affine) @ reference_affine
@@ -50,7 +55,7 @@ def align_to_reference(
         else resample(volume, by_header, reference.shape)
     )
     zooms = voxel_sizes(reference_affine)
-    motion = ContrastTarget(reference, mask, zooms).find_real_motion(moving)
+    motion = ContrastTarget(reference, mask, zooms, across).find_real_motion(moving)
     frame = centered_frame(reference.shape, zooms)
     return by_header if motion is None else by_header @ np.linalg.inv(frame) @ motion @ frame
 

@@ -49,24 +49,35 @@ class Target:
     """A reference volume, prepared once for many registrations.
 
     With `local`, the intensities of the two volumes need agree only up to a gain and an offset in each
-    small block, which lets volumes of different contrast be registered. `blur` is in voxels.
+    small block, which lets volumes of different contrast be registered. `blur` is in voxels. Along an
+    axis `across`, blocks are one slice thick.
     """
 
-    def __init__(self, volume: Array, mask: Array, zooms: Array, local: bool = False, blur: float = 1.0):
+    def __init__(
+        self,
+        volume: Array,
+        mask: Array,
+        zooms: Array,
+        local: bool = False,
+        blur: float = 1.0,
+        across: int | None = None,
+    ):
         self._thick = np.array(volume.shape) >= _MIN_SLICES
         self._voxel = zooms[self._thick].mean()
         self._sigma = blur * self._thick * np.minimum(1.0, self._voxel / zooms)
-        self._local = local
+        self._local, block = local, np.full(3, 2 * round(3 * blur) + 0.01)
+        if across is not None and blur < 1:
+            block *= 2
+            block[across], self._sigma[across] = 1, 0
         frame = centered_frame(volume.shape, zooms)
         self._to_voxels = np.linalg.inv(frame)
         smoothed = self._smooth(volume)
         voxels = self._strongest_edges(smoothed, mask, zooms, 10000 if local else 4000)
         self._points = transform_points(frame, voxels)
         self._values = self._sample(smoothed, voxels)
-        self._blocks = (
-            _block_index(voxels, volume.shape, round(3 * blur)) if local else np.zeros_like(voxels[0])
-        )
+        self._blocks = _block_index(voxels, volume.shape, block) if local else np.zeros_like(voxels[0])
         gradient = self._gradient(smoothed, voxels, zooms)
+        self._trust = np.ones(len(self._values))
         self._edge_strength = float(np.sqrt(np.mean(gradient**2) * 3))
         self._free = np.r_[self._thick, self._thick.all() | ~self._thick]
         self._jacobian = np.vstack([gradient, np.cross(self._points, gradient, axis=0)])[self._free]
@@ -84,6 +95,12 @@ class Target:
                 break
         return Fit(matrix, residual, explained)
 
+    def distrust(self, residuals: Array) -> None:
+        """From now on, all but ignore the points whose residuals (volumes, points) vary more than most."""
+        if len(residuals) > 3:
+            spread = residuals.std(axis=0)
+            self._trust = 1 / (1 + divide(spread, 1.6 * np.median(spread)) ** 6)
+
     def displacement(self, matrix: Array) -> float:
         """How far a transform moves the brain's edges (root mean square, mm)."""
         points = self._points[:, ::8]
@@ -93,9 +110,15 @@ class Target:
         """The shift (mm) that would change the image as much as `residual`: the most it can be mistaken for."""
         return float(divide(np.sqrt(np.mean(residual**2)), np.array(self._edge_strength)))
 
+    def most_mistaken(self, residual: Array) -> float:
+        """Like `as_shift`, along the direction that the edges show worst, as that through a slab."""
+        slopes = self._jacobian / np.sqrt(len(self._values))
+        worst = np.diag(np.linalg.pinv(slopes @ slopes.T, hermitian=True))[: self._thick.sum()].max()
+        return float(np.sqrt(np.mean(residual**2) * worst))
+
     def _step(self, smoothed: Array, matrix: Array, robustness: Array) -> tuple[Array, Array, Array, float]:
         voxels = transform_points(self._to_voxels @ matrix, self._points)
-        weights = robustness * inside(smoothed.shape, voxels, margin=0.01)
+        weights = self._trust * robustness * inside(smoothed.shape, voxels, margin=0.01)
         moving = self._sample(smoothed, voxels)
         centered = self._center(np.vstack([self._values, moving, self._jacobian]), weights)
         gains = divide(self._sum(centered[1:] * centered[0], weights), self._sum(centered[:1] ** 2, weights))
@@ -148,8 +171,8 @@ class Target:
         return candidates[:, strongest[:: max(1, len(strongest) // count)]]
 
 
-def _block_index(voxels: Array, shape: tuple[int, ...], half_width: int) -> Array:
-    cells = np.round((voxels - (np.array(shape)[:, None] - 1) / 2) / (2 * half_width + 0.01)).astype(int)
+def _block_index(voxels: Array, shape: tuple[int, ...], size: Array) -> Array:
+    cells = np.floor((voxels - (np.array(shape)[:, None] - 1) / 2) / size[:, None] + 0.5).astype(int)
     cells -= cells.min(axis=1, keepdims=True)
     return np.ravel_multi_index(tuple(cells), tuple(cells.max(axis=1) + 1))
 
@@ -162,9 +185,9 @@ def _robust_weights(residual: Array) -> Array:
 class ContrastTarget:
     """A reference for volumes of another contrast, which may start centimetres away."""
 
-    def __init__(self, volume: Array, mask: Array, zooms: Array):
+    def __init__(self, volume: Array, mask: Array, zooms: Array, across: int | None = None):
         self._coarse = Target(volume, mask, zooms, local=True, blur=2.0)
-        self._fine = Target(volume, mask, zooms, local=True, blur=0.8)
+        self._fine = Target(volume, mask, zooms, local=True, blur=0.8, across=across)
 
     def register(self, volume: Array) -> tuple[Array, float]:
         """The transform, and the shift (mm) that the difference in contrast could pass for.

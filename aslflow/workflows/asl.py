@@ -104,7 +104,7 @@ def _add_alignment(chain: Chain, run: Run, plan: Plan, settings: Settings) -> No
     if settings.realign and acquisition.has_pairs:
         chain.add(
             "realign",
-            steps.Realign(acquisition=acquisition, two_runs=run.fast_casl),
+            steps.Realign(acquisition=acquisition, two_runs=run.fast_casl, paradigm=plan.paradigm),
             _SERIES,
             {"out_file": "series_file"},
         )
