@@ -85,9 +85,12 @@ class GroupModel:
                 label: design.weights(expression)
                 for label, expression in map(split_contrast, self.expressions)
             }
-        return {
-            as_label(name.replace(":", "By")): design.terms[name] for name in design.names[1:] or design.names
-        }
+        # A category of two levels is named by its column alone.
+        names = [
+            name.partition("[")[0] if name.partition("[")[0] in design.terms and ":" not in name else name
+            for name in design.names
+        ]
+        return {as_label(name.replace(":", "By")): design.terms[name] for name in names[1:] or names}
 
 
 def differences(results: Sequence[Result]) -> list[str]:

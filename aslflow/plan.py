@@ -11,11 +11,18 @@ from aslflow.methods.acquisition import Acquisition
 from aslflow.methods.constants import Constants, default_constants, t1_gray
 from aslflow.methods.paradigm import Paradigm
 from aslflow.record import Record
-from aslflow.settings import TEMPLATE, Settings
+from aslflow.settings import TEMPLATE, Settings, flag
 
 _FAIR_TIS = 5
 _SIDECAR_NAMES = {"t1_blood": "T1Blood", "t1_tissue": "T1Tissue", "mt_delta": "MTDelta"}
-_ONLY_IN = {"exchange_time": "kinetic", "mt_delta": "steady-state", "extraction": "steady-state"}
+_COMMON = ("t1_blood", "t1_tissue", "partition_coefficient", "labeling_efficiency")
+_USED_BY = {
+    "consensus": _COMMON,
+    "kinetic": (*_COMMON, "exchange_time"),
+    "steady-state": (*_COMMON, "mt_delta", "extraction"),
+    "fair-t1": ("t1_blood", "partition_coefficient"),
+    "scanner": (),
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -202,10 +209,11 @@ def _check_one_delay(model: str, acquisition: Acquisition, settings: Settings) -
 def _constants(acquisition: Acquisition, model: str, settings: Settings, record: Record) -> Constants:
     names = [field.name for field in fields(Constants)]
     given = {name: getattr(settings, name) for name in names if getattr(settings, name) is not None}
-    if model != "kinetic" and given.pop("exchange_time", None):
-        record.notes.append(f"--exchange-time has no part in the {model} model")
+    for name in sorted(set(given) - set(_USED_BY[model])):
+        record.notes.append(f"{flag(name)} has no part in the {model} model")
+        del given[name]
     constants = replace(default_constants(acquisition), **given)
-    for name in (name for name in names if _ONLY_IN.get(name, model) == model and model != "scanner"):
+    for name in _USED_BY[model]:
         from_sidecar = name == "labeling_efficiency" and acquisition.efficiency is not None
         source = "flag" if name in given else "sidecar" if from_sidecar else "default"
         record.add_constant(
@@ -229,7 +237,7 @@ def _cautions(model: str, acquisition: Acquisition, constants: Constants, settin
             acquisition.suppressed and acquisition.suppression_pulses is None and not efficiency_known
         ),
         "above 7 T the T1 of tissue is not tabulated: that at 7 T is assumed; see --t1-tissue": (
-            acquisition.field_strength > 7.35 and settings.t1_tissue is None
+            acquisition.field_strength > 7.35 and model != "fair-t1" and settings.t1_tissue is None
         ),
         "a separate labelling coil needs --mt-delta: 0 is assumed": (
             model == "steady-state" and acquisition.separate_coil and settings.mt_delta is None
@@ -238,6 +246,7 @@ def _cautions(model: str, acquisition: Acquisition, constants: Constants, settin
         "see --model kinetic": model == "steady-state" and 0.3 < duration < 3 * constants.t1_tissue,
         "the consensus formula uses only the longest delay": model == "consensus"
         and len(_samples(acquisition)) > 1,
+        "stored differences cannot be realigned": not acquisition.has_pairs and settings.realign,
         "--att has no part in the consensus formula: see --model kinetic": model == "consensus"
         and settings.att,
         "the TI is before tissue's null, where magnitude images reverse the sign of the difference": (

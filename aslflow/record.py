@@ -14,7 +14,7 @@ FLAGS = {
     "outliers": "More than a quarter of the pairs were dropped as outliers.",
     "vascular": "Grey-matter flow varies as much as its mean: the label may still be in the arteries.",
     "anatomy_failed": "The T1w could not be used, so there are no results that need it.",
-    "registration": "The registration looks wrong: check the outlines.",
+    "registration": "The registration failed or looks wrong: check the outlines.",
     "task_failed": "The task analysis failed, in whole or in part.",
     "incomplete": "A step that was asked for failed.",
 }

@@ -50,7 +50,7 @@ def register_to_t1w(images: Sequence[Array], brain: Image, t1w: Image, fractions
 
     `images` are the static and the perfusion image, or either, on the grid of the mask `brain`.
     """
-    box = bounding_box(fractions[0] > 0.5, 20 / t1w.zooms)
+    box = bounding_box(fractions[0] + fractions[1] > 0.2, 20 / t1w.zooms)
     cropped = t1w.affine @ translation(np.array([side.start for side in box]))
     tissues = [head.upright(fraction[box], cropped)[0] for fraction in fractions]
     intensity, affine = head.upright(t1w.data[box], cropped)

@@ -209,6 +209,8 @@ def publish(record: Record, destination: Destination) -> list[Path]:
     ]
     outputs = [file.relative_to(destination.output_dir).as_posix() for file in files]
     withdraw(destination.log)
+    if not (destination.output_dir / "dataset_description.json").exists():
+        describe_dataset(destination.output_dir, None)
     destination.write_entry("writing", Outputs=outputs)
     for figure in drawn:
         copy_whole(figure["path"], figure["file"])

@@ -88,7 +88,10 @@ class _RegisterInputs(Inputs):
 
 
 class _Registration(Step):
-    failure_flag = "registration"
+    def _note_failure(self, error: InputError, record: Record) -> None:
+        """Like an unusable T1w, this is flagged, and the run still counts as finished."""
+        record.flag("registration")
+        record.notes.append(f"the registration failed: {error}")
 
     def _load(self) -> tuple[list[Array], Image]:
         brain = Image(load_mask(self.inputs.mask_file), read_header(self.inputs.mask_file).affine)

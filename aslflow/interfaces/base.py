@@ -140,9 +140,12 @@ class Step(SimpleInterface):
                 _leave_word(explained, Path(runtime.cwd))
                 raise
             self._results, record = {}, Record.from_dict(self.given("record"))
-            record.add_problem(explained, self.failure_flag)
+            self._note_failure(explained, record)
         self._results["record"] = record.as_dict()
         return runtime
+
+    def _note_failure(self, error: InputError, record: Record) -> None:
+        record.add_problem(error, self.failure_flag)
 
     def given(self, name: str, default: Any = None) -> Any:
         """An input's value, or the default if it is not set."""

@@ -18,7 +18,7 @@ from aslflow.interfaces.base import (
     traits,
 )
 from aslflow.methods import kinetics, transit
-from aslflow.methods.grid import Array
+from aslflow.methods.grid import Array, divide
 from aslflow.methods.kinetics import KineticModel, Tissue
 from aslflow.methods.likelihood import Curves
 from aslflow.methods.neighbors import Neighborhood
@@ -77,7 +77,7 @@ class _FlowStep(Step):
         m0 = brain.values(self.inputs.m0_file) if self.given("m0_file") else np.ones(len(deltam))
         acquired = np.bincount(acquisition.groups[acquisition.is_type("control", "deltam")])
         repeats = np.array(self.given("repeats", acquired), dtype=float)[acquisition.flow_timings]
-        return brain, deltam.astype(float), np.where(m0 > 0, m0, np.inf), repeats
+        return brain, deltam.astype(float), m0, repeats
 
     def _save_flow(
         self, brain: Brain, cbf: Array, unit: Array, absolute: bool, record: Record
@@ -141,10 +141,8 @@ class ComputeCBF(_FlowStep):
             return self._by_t1_difference(brain, record)
         if name == "kinetic":
             tissue = measured_tissue(self, brain, record, absolute)
-            unit = (
-                kinetics.flow_at_transit(deltam / m0[:, None], repeats, model, tissue, self.inputs.att)[1]
-                * m0[:, None]
-            )
+            ratio = divide(deltam, m0[:, None])
+            unit = kinetics.flow_at_transit(ratio, repeats, model, tissue, self.inputs.att)[1] * m0[:, None]
             record.methods.append(
                 f"CBF came from the kinetic model [@buxton1998], for a transit time of {self.inputs.att:g} s."
             )
@@ -163,7 +161,6 @@ class ComputeCBF(_FlowStep):
             record.methods.append(
                 f"CBF came from the consensus formula [@alsop2015{'; @wong1997' * model.pulsed}]."
             )
-        unit = np.nan_to_num(unit, posinf=0)
         self._save_flow(brain, kinetics.solve_flow(deltam, unit, repeats), unit, absolute, record)
 
     def _needed(self, name: str) -> str:
@@ -218,7 +215,8 @@ class FitTransitTime(_FlowStep):
     def _run(self, record: Record) -> None:
         brain, deltam, m0, repeats = self._load()
         acquisition, absolute = self.inputs.acquisition, bool(self.given("m0_file"))
-        m0 = np.where(np.isfinite(m0), m0, 1e6 * np.abs(deltam).max())
+        # A voxel without M0 gets no flow, and the widest error bar.
+        m0 = np.where(m0 > 0, m0, 1e6 * np.abs(deltam).max())
         noise, guide = (
             brain.values(file) if file else None for file in map(self.given, ("noise_file", "guide_file"))
         )

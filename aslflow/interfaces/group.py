@@ -66,7 +66,7 @@ class GroupTables(Step):
         record.add_file(
             "desc-summary_cbf", write_table("summary.tsv", summary), None, "Over subjects; sd is the sample's"
         )
-        record.plots |= {"runs": runs, "summary": summary}
+        record.plots |= {"runs": runs, "summary": summary, "subjects": means}
         record.plots["left_out"] += [
             absence(result.stem.name, _SWAPPED) for result in results if "negative_cbf" in result.flags
         ]

@@ -69,7 +69,7 @@ class CenterOfMassCheck(_MotionStep):
 def judge_shifts(shifts: Array, limit: float, exclude: bool, record: Record) -> float:
     """Record centre-of-mass shifts (voxels), flag or exclude the run, and return the largest."""
     if np.isnan(shifts).all():
-        record.notes.append("motion cannot be checked or corrected without label and control images")
+        record.notes.append("the centre of mass cannot be checked: no label or control image is repeated")
         return np.nan
     largest = float(np.nanmax(np.abs(shifts)))
     if largest > limit and exclude:

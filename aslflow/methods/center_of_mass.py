@@ -21,13 +21,14 @@ def center_of_mass_shifts(series: Array, mask: Array, kinds: Array) -> Array:
     """Each volume's shift from the first of its kind, in voxels along each axis: shape (volumes, 3).
 
     Contrast moves the centre too, so only volumes with one value of `kinds` are compared.
-    Volumes of a negative kind, and empty ones, get NaN.
+    Volumes of a negative kind, and empty ones, get NaN; so do all, where no kind has a second volume.
     """
     region = dilate(mask, _ROOM_TO_MOVE)
     positions = np.array(np.nonzero(region), dtype=float)
     shifts = np.full((series.shape[3], 3), np.nan)
     first: dict[int, Array] = {}
-    for index in np.flatnonzero(kinds >= 0):
+    repeats = len(np.unique(kinds[kinds >= 0])) < np.sum(kinds >= 0)
+    for index in np.flatnonzero((kinds >= 0) & repeats):
         weights = np.abs(series[..., index][region]).astype(float)
         if weights.any():
             center = positions @ weights / weights.sum()

@@ -1,12 +1,13 @@
 """Transit time and flow from several delays or labelling durations."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from aslflow.errors import InputError
-from aslflow.methods.grid import Array, divide
+from aslflow.methods.grid import Array, divide, unmask
 from aslflow.methods.kinetics import KineticModel, Tissue
 from aslflow.methods.likelihood import Curves, arterial_likelihood, log_likelihood
 from aslflow.methods.neighbors import Neighborhood
@@ -41,6 +42,29 @@ class TransitFit(NamedTuple):
     att_sd: Array
     abv: Array | None
     unit: Array
+
+
+def fit_transit_time(
+    deltam: Array,
+    m0: Array,
+    model: KineticModel,
+    mask: Array,
+    zooms: Sequence[float] = (1.0, 1.0, 1.0),
+    repeats: Sequence[float] | None = None,
+    spatial_prior: bool = True,
+) -> TransitFit:
+    """Fit mean differences (x, y, z, timings) of a 3D readout, and return the fit as images.
+
+    `m0` is the relaxed signal of tissue, `zooms` the voxel's edges (mm), and `repeats` the pairs behind
+    each timing. Noise is estimated from the residuals.
+    """
+    mask = np.asarray(mask, dtype=bool) & (m0 > 0)
+    neighbors, count = Neighborhood(mask, np.array(zooms, dtype=float), m0[mask]), np.count_nonzero(mask)
+    tissue = Tissue(np.full(count, 1 / model.constants.t1_tissue), np.zeros(count))
+    weights = np.ones(len(model.delays)) if repeats is None else np.array(repeats)
+    curves = measured_curves(deltam[mask], m0[mask], weights, None, model, tissue, neighbors)
+    fit = fit_voxels(curves, neighbors if spatial_prior else None)
+    return TransitFit._make(None if values is None else unmask(values, mask) for values in fit)
 
 
 def measured_curves(

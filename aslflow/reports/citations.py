@@ -141,6 +141,7 @@ def paragraph(entry: Mapping[str, Any]) -> str:
         for key, text in _STATED.items()
         if key in entry["Constants"]
     ]
+    constants += ["the measured R1 in the model"] * ("TissueR1" in entry["Constants"])
     closing = [f"The constants were: {', '.join(constants)}."] * bool(constants)
     return " ".join(
         [

@@ -5,15 +5,17 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib import colormaps, colors
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 from nibabel import orientations
 from PIL import Image as Bitmap
 
 from aslflow.methods.grid import Array, bounding_box, voxel_sizes
 
 BLUE, ORANGE, GREEN, RED, GRAY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#777777"
-_WIDTH, _DPI = 11.0, 100
+_WIDTH, _DPI, _BAR_ROOM = 11.0, 100, 92
 _SIDES = ("LR", "PA", "IS")
 
 
@@ -44,14 +46,14 @@ class Mosaic:
         self._cuts = [(across, index) for index in _spread(inner, across, slices)]
         if three_planes and min(upright.shape) >= 5:
             self._cuts = [
-                (axis, index) for axis, n in ((2, 3), (1, 2), (0, 2)) for index in _spread(inner, axis, n)
+                (axis, index) for axis, n in ((2, 4), (1, 2), (0, 2)) for index in _spread(inner, axis, n)
             ]
         self._per_row = min(per_row, len(self._cuts))
         planes = [np.delete(inner.shape * self._zooms, axis) for axis, _ in self._cuts]
         self._tile = np.max(planes, axis=0)
         self._pixel = min(
             np.delete(self._zooms, across).min(),
-            self._tile[0] / min(_WIDTH * _DPI * 0.9 / self._per_row, 400),
+            self._tile[0] / min((_WIDTH * _DPI - _BAR_ROOM) / self._per_row, 400),
         )
 
     def _upright(self, volume: Array) -> Array:
@@ -78,21 +80,21 @@ class Mosaic:
     def draw(self, name: str, layers: Sequence[Layer], outlines: Sequence[tuple[Array, str]] = ()) -> str:
         """Write the layers, then the outlines of masks in their colours, as `name`.jpg."""
         pixels = self._compose(layers, outlines)
-        share = min(0.9, 0.36 * self._per_row)
-        height = share * _WIDTH * pixels.shape[0] / pixels.shape[1]
-        figure = new_figure(height)
-        figure.set_facecolor("black")
-        left = (0.92 - share) / 2
-        figure.figimage(_resized(pixels, round(share * _WIDTH * _DPI)), round(left * _WIDTH * _DPI), 0)
-        for side, x in zip(_SIDES[int(self._cuts[0][0] == 0)], (left, left + share / self._per_row - 0.012)):
-            figure.text(x, 1 - 0.17 / height, side, color="white", weight="bold")
+        # One slice takes half of the page's width, so that two such figures sit side by side.
+        whole = _WIDTH * _DPI // (2 if self._per_row == 1 else 1) - 8 * (self._per_row == 1)
+        width = round(
+            min(whole - _BAR_ROOM, (400 if self._per_row == 1 else 560) * pixels.shape[1] / pixels.shape[0])
+        )
+        pixels, left = _resized(pixels, width), (whole - _BAR_ROOM - width) / 2
+        figure = Figure((whole / _DPI, max(len(pixels) + 6, 170) / _DPI), _DPI, facecolor="black")
+        figure.figimage(pixels, round(left), round((figure.bbox.height - len(pixels)) / 2))
+        for side, x in zip(_SIDES[int(self._cuts[0][0] == 0)], (left + 4, left + width / self._per_row - 14)):
+            figure.text(x, figure.bbox.height - 17, side, color="white", weight="bold", transform=None)
         for layer in (layer for layer in layers if layer.label):
-            _color_bar(figure, layer, left + share + 0.012)
+            _color_bar(figure, layer, left + width + 12)
         return save(figure, f"{name}.jpg")
 
     def _compose(self, layers: Sequence[Layer], outlines: Sequence[tuple[Array, str]]) -> Array:
-        from matplotlib import colormaps, colors
-
         sheets = [self.picture(layer.volume) for layer in layers]
         pixels = np.zeros((*sheets[0].shape, 3), dtype=np.uint8)
         for layer, sheet in zip(layers, sheets):
@@ -121,27 +123,21 @@ def _resized(pixels: Array, width: int) -> Array:
 
 def _color_bar(figure: Figure, layer: Layer, left: float) -> None:
     """Drawn from a picture and a few texts: an axes with ticks would take longer than the mosaic itself."""
-    from matplotlib import colormaps
-    from matplotlib.ticker import MaxNLocator
-
-    total = figure.get_figheight() * _DPI
-    length = min(round(0.8 * total), 240)
+    middle, length = figure.bbox.height / 2, min(round(0.8 * figure.bbox.height), 240)
     ramp = colormaps[layer.colors](np.linspace(1, 0, length)[:, None] * np.ones(13), bytes=True)
-    figure.figimage(ramp, round(left * _WIDTH * _DPI), round((total - length) / 2))
-    for tick in MaxNLocator(4).tick_values(layer.low, layer.high):
+    figure.figimage(ramp, round(left), round(middle - length / 2))
+    style: dict[str, Any] = {
+        "color": "white",
+        "size": 9,
+        "va": "center",
+        "transform": None,
+        "parse_math": False,
+    }
+    for tick in MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(layer.low, layer.high):
         place = (tick - layer.low) / ((layer.high - layer.low) or 1)
         if -1e-6 <= place <= 1 + 1e-6:
-            figure.text(
-                left + 0.015,
-                0.5 + (place - 0.5) * length / total,
-                f"{tick + 0:g}",
-                color="white",
-                size=9,
-                va="center",
-            )
-    figure.text(
-        left + 0.056, 0.5, str(layer.label), color="white", size=9, rotation=90, va="center", parse_math=False
-    )
+            figure.text(left + 17, middle + (place - 0.5) * length, f"{tick + 0:g}", **style)
+    figure.text(left + 58, middle, str(layer.label), rotation=90, **style)
 
 
 def limit(values: Array, percentile: float = 98) -> float:

@@ -24,7 +24,7 @@ def write_group_page(path: Path, record: Record) -> str:
         "group.html",
         title="Group",
         runs=runs,
-        subjects={row["participant_id"] for row in runs},
+        subjects=record.plots["subjects"],
         summary=record.plots["summary"],
         left_out=record.plots["left_out"],
         notes=record.notes,
@@ -81,7 +81,7 @@ def _figures(record: Record) -> Iterator[dict[str, Any]]:
                     colors,
                     0,
                     limit(volume[volume != 0]),
-                    entry["Units"][:14],
+                    entry["Units"].split(" to ")[0],
                 )
             )
             caption = "Each voxel counts the subjects that have it in their field of view."

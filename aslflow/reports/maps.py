@@ -40,7 +40,7 @@ class RunMaps:
         self._mask = load_mask(str(record.path("desc-brain_mask")))
         self._gray = Layer(self._reference, "gray", 0, 1.1 * limit(self._reference[self._mask]))
         self._full, self._strip = Mosaic(self._mask, affine), Mosaic(self._mask, affine, slices=7)
-        self._planes = Mosaic(self._mask, affine, three_planes=True)
+        self._planes = Mosaic(self._mask, affine, per_row=4, three_planes=True)
         self._flow = next((name for name in ("cbf", "desc-normalized_cbf") if name in record.files), None)
 
     def _volume(self, name: str) -> Array:
@@ -145,7 +145,7 @@ class RunMaps:
                 load_template(),
                 flow._replace(volume=self._volume(f"space-{TEMPLATE}_{self._flow}")),
             )
-            path = Mosaic(template.mask, AFFINE, three_planes=True).draw(
+            path = Mosaic(template.mask, AFFINE, per_row=4, three_planes=True).draw(
                 "template", [moved], [(template.mask, "red"), (template.white, _CYAN)]
             )
             yield Shown(

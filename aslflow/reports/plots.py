@@ -48,7 +48,7 @@ def motion(record: Record) -> Iterator[Shown]:
         )
         plot.plot(volumes, moved, color=GRAY, lw=1)
         plot.plot(dropped + 1, moved[dropped], "x", color=RED, label=f"dropped ({len(dropped)} volumes)")
-        plot.set_ylim(0, 1.1 * max(moved.max(), 0.1))
+        plot.set_ylim(np.array([-0.04, 1.1]) * max(moved.max(), 0.1))
         label(plot, "volume", "displacement (mm)", legend=True)
     caption = "The shift of each raw volume from the first of its kind, along the image's axes"
     yield Shown(

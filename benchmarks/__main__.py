@@ -1,0 +1,40 @@
+"""`python -m benchmarks [NAME …]`: each figure beside its target. Times are compared only within this run."""
+
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+os.environ.update(
+    OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", NIPYPE_NO_ET="1", ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS="1"
+)
+
+from benchmarks import command, steps
+from benchmarks.measure import MissingData
+
+BENCHMARKS = [steps.realignment, steps.transit_fit, steps.activation, steps.dynamic]
+BENCHMARKS += [
+    command.one_subject,
+    command.anatomy,
+    command.volumes,
+    command.cohort,
+    command.large_dataset,
+    command.group,
+]
+
+missed = 0
+for benchmark in BENCHMARKS:
+    if sys.argv[1:] and benchmark.__name__ not in sys.argv[1:]:
+        continue
+    with tempfile.TemporaryDirectory() as folder:
+        try:
+            for name, value, relation, target in benchmark(Path(folder)):
+                met = value <= target if relation == "≤" else value >= target
+                missed += not met
+                print(
+                    f"{'met   ' if met else 'MISSED'} {value:8.3g} {relation} {target:<5g} {benchmark.__name__}: {name}",
+                    flush=True,
+                )
+        except MissingData as error:
+            print(f"skipped {benchmark.__name__}: {error}")
+sys.exit(bool(missed))

@@ -1,0 +1,186 @@
+"""Single steps against the libraries that users would otherwise reach for."""
+
+import tracemalloc
+import warnings
+from functools import partial
+
+import nibabel as nib
+import numpy as np
+from scipy.optimize import curve_fit
+
+from aslflow import interfaces
+from aslflow.bids import describe_run, find_runs
+from aslflow.bids.images import load_series, load_volume, save_image
+from aslflow.methods import Acquisition, Constants, KineticModel, fit_transit_time, realign
+from aslflow.methods.paradigm import Event, Paradigm
+from aslflow.simulate.head import Grid
+from aslflow.simulate.scanner import Protocol
+from benchmarks.measure import peak_memory, shared, timed
+
+PHANTOM = KineticModel(False, np.array([0.25, 0.6, 0.95, 1.3, 1.65, 2.0]), np.full(6, 1.4), Constants())
+
+
+def realignment(folder):
+    import ants
+
+    root = shared("phantoms/pcasl-motion")
+    run = find_runs(root)[0]
+    image, mask = load_series(run.asl_file), load_volume(root / "derivatives/truth/mask.nii.gz").data > 0
+
+    def ours():
+        matrices = realign.estimate_motion(
+            image.data, mask, image.zooms, realign.Contrasts.of(run.acquisition, 24)
+        )
+        realign.apply_motion(image.data, matrices, mask)
+        return image.affine @ matrices @ np.linalg.inv(image.affine)
+
+    seconds, found = timed(ours, 3)
+    true, points = (
+        np.load(root / "derivatives/truth/motion_affines.npy"),
+        nib.affines.apply_affine(image.affine, np.argwhere(mask)),
+    )
+    errors = [
+        np.linalg.norm(points @ d[:3, :3].T + d[:3, 3], axis=1).mean()
+        for d in found - true @ np.linalg.inv(true[0])
+    ]
+    yield "mean error over the brain (mm)", np.mean(errors[1:]), "≤", 0.04
+    fixed, *moving = (
+        ants.from_numpy(image.data[..., index], spacing=tuple(image.zooms)) for index in range(0, 24, 4)
+    )
+    theirs, _ = timed(
+        lambda: [ants.registration(fixed, volume, "Rigid", outprefix=f"{folder}/") for volume in moving]
+    )
+    yield "speed over that of antspyx Rigid", theirs / len(moving) / (seconds / 23), "≥", 15
+
+
+def phantom_curves():
+    root = shared("phantoms/pcasl-multi")
+    series, affine = load_series(root / "sub-01/perf/sub-01_asl.nii.gz")
+    deltam = (series[..., ::2] - series[..., 1::2]).reshape(*series.shape[:3], 4, 6).mean(axis=3)
+    return (
+        deltam,
+        load_volume(root / "sub-01/perf/sub-01_m0scan.nii.gz").data,
+        load_volume(root / "derivatives/truth/mask.nii.gz").data > 0,
+    )
+
+
+def scipy_seconds_per_voxel(deltam, m0, mask):
+    """A bounded fit of the same model, written as leanly as a user could."""
+
+    def signal(time, cbf, att):
+        rate = 1 / 1.3 + cbf / 5400
+        arrived = np.exp(-rate * np.maximum(time - 1.4 - att, 0)) - np.exp(-rate * np.maximum(time - att, 0))
+        return 100 * 2 * 0.85 / 0.9 * cbf / 6000 * np.exp(-att / 1.65) * arrived / rate
+
+    curves = (100 * deltam[mask] / m0[mask, None])[:: mask.sum() // 600].astype(float)
+    with warnings.catch_warnings(action="ignore"):
+        fit = partial(
+            curve_fit, signal, PHANTOM.times, p0=(50, 1.0), bounds=((0, 0), (300, 3)), max_nfev=2000
+        )
+        return timed(lambda: [fit(curve) for curve in curves])[0] / len(curves)
+
+
+def large_fit():
+    model = KineticModel(False, np.linspace(0.2, 2.5, 10), np.full(10, 1.4), Constants())
+    m0 = np.full((100, 100, 50), 1000, dtype=np.float32)
+    noise = np.random.default_rng(0).standard_normal((*m0.shape, 10), dtype=np.float32)
+    fit_transit_time(noise + np.float32(6e4 * model.in_tissue(1.2, 0.78)), m0, model, m0 > 0)
+
+
+def transit_fit(folder):
+    yield "memory for 500,000 voxels at 10 delays (GB)", peak_memory(large_fit), "≤", 1
+    deltam, m0, mask = phantom_curves()
+    seconds, _ = timed(lambda: fit_transit_time(deltam, m0, PHANTOM, mask, (3.5, 3.5, 4)), 3)
+    yield (
+        "voxels a second over those of scipy's curve_fit",
+        scipy_seconds_per_voxel(deltam, m0, mask) * mask.sum() / seconds,
+        "≥",
+        200,
+    )
+
+
+def task_model(folder):
+    """The interface on the series that `activation` wrote."""
+    protocol = Protocol(timings=[(1.2, 1.5)] * 150, repetition_time=3)
+    keys = protocol.sidecar(Grid((50, 50, 40), (2, 2, 2))) | {"M0Type": "Absent"}
+    acquisition = describe_run(f"{folder}/asl.nii", keys, protocol.types).acquisition
+    step = interfaces.ActivationGLM(
+        in_file=f"{folder}/asl.nii", events_file=f"{folder}/events.tsv", acquisition=acquisition
+    )
+    return step.run(cwd=folder).outputs
+
+
+def activation(folder):
+    import pandas as pd
+    from nilearn.glm.first_level import FirstLevelModel
+
+    series = (
+        1000
+        + np.random.default_rng(0).standard_normal((50, 50, 40, 300), dtype=np.float32)
+        - 8 * np.float32(np.arange(300) % 2)
+    )
+    file, mask = (
+        save_image(folder / "asl.nii", series, np.diag([2, 2, 2, 1])),
+        nib.Nifti1Image(np.ones((50, 50, 40), np.uint8), np.diag([2, 2, 2, 1])),
+    )
+    (folder / "events.tsv").write_text(
+        "onset\tduration\n" + "".join(f"{onset}\t40\n" for onset in range(40, 850, 80))
+    )
+    seconds, outputs = timed(lambda: task_model(str(folder)), 2)
+    design = pd.read_csv(outputs.design_file, sep="\t")
+
+    def theirs():
+        model = FirstLevelModel(mask_img=mask, signal_scaling=False).fit(file, design_matrices=design)
+        return [
+            model.compute_contrast(np.eye(design.shape[1])[column], output_type="all") for column in (1, 3)
+        ]
+
+    with warnings.catch_warnings(action="ignore"):
+        yield "time over that of nilearn's FirstLevelModel", seconds / timed(theirs, 2)[0], "≤", 1
+    yield "memory for 100,000 voxels by 300 volumes (GB)", peak_memory(task_model, str(folder)), "≤", 2
+
+
+def _dynamic_cost(folder, count):
+    types, times = ("control",) * count + ("label",) * count, tuple(0.108 * np.arange(count)) * 2
+    acquisition = Acquisition(
+        labeling="CASL",
+        volume_types=types,
+        delays=(0.0,) * len(types),
+        durations=(0.078,) * len(types),
+        volume_times=times,
+        flip_angle=11,
+    )
+    series = (
+        200
+        + np.random.default_rng(0).standard_normal((64, 64, 1, len(types)), dtype=np.float32)
+        - 6 * acquisition.is_type("label")
+    )
+    file, paradigm = save_image(folder / "asl.nii", series, np.eye(4)), Paradigm((Event(20.0, 8.0, "paw"),))
+
+    def analyse():
+        flow = (
+            interfaces.FastCASL(in_file=file, acquisition=acquisition, paradigm=paradigm)
+            .run(cwd=folder)
+            .outputs
+        )
+        interfaces.Deconvolve(
+            timeseries_file=flow.timeseries_file, kernel_file=flow.kernel_file, repetition_time=0.108
+        ).run(cwd=folder)
+
+    seconds = timed(analyse, 3)[0]
+    tracemalloc.start()
+    analyse()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return np.array([seconds, peak])
+
+
+def dynamic(folder):
+    growth = _dynamic_cost(folder, 5000) / _dynamic_cost(folder, 500)
+    for name, value in zip(("time", "memory"), growth):
+        yield (
+            f"{name} for 5,000 volumes over that for 500 (n log n)",
+            value,
+            "≤",
+            round(10 * np.log(5000) / np.log(500), 1),
+        )

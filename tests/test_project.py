@@ -1,0 +1,127 @@
+"""The project's own rules: the direction of imports, the public names, and what is generated from the code."""
+
+import ast
+import doctest
+import importlib
+import json
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from boutiques import bosh
+
+from aslflow.parser import build_parser
+from aslflow.record import FLAGS
+from aslflow.simulate import simulate
+from tests.support import EXAMPLES, ROOT, load
+
+SOURCES = sorted((ROOT / "aslflow").rglob("*.py"))
+# A module may import only from its own line and those above it.
+LAYERS = [
+    "errors environment settings record parser",
+    "methods",
+    "bids",
+    "anatomy plan cohort destinations resources",
+    "reports simulate",
+    "interfaces",
+    "workflows",
+    "execution",
+    "cli __main__",
+]
+RANK = {name: rank for rank, line in enumerate(LAYERS) for name in line.split()} | {"__init__": 0}
+
+
+def imports(file):
+    for node in ast.walk(ast.parse(file.read_text())):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            yield from (f"{getattr(node, 'module', '')}.{alias.name}".lstrip(".") for alias in node.names)
+
+
+def test_imports_point_one_way():
+    for file in SOURCES:
+        own = file.relative_to(ROOT / "aslflow").parts[0].removesuffix(".py")
+        for library, part, *_ in (f"{name}.".split(".") for name in imports(file)):
+            assert library != "aslflow" or RANK.get(part, 0) <= RANK[own], f"{file} imports {part}"
+            assert library != "nipype" or RANK[own] >= RANK["interfaces"], f"{file} imports Nipype"
+            assert library != "ants" or file.name == "engine.py", f"{file} imports ANTs"
+            assert own != "methods" or library not in ("nibabel", "bids", "pathlib", "os"), (
+                f"{file} touches files"
+            )
+
+
+def test_the_simulator_shares_no_formula_with_the_methods():
+    assert not [
+        name
+        for file in (ROOT / "aslflow/simulate").glob("*.py")
+        for name in imports(file)
+        if "methods" in name
+    ]
+
+
+def test_no_function_needs_scrolling():
+    functions = [
+        (file.name, node)
+        for file in SOURCES
+        for node in ast.walk(ast.parse(file.read_text()))
+        if isinstance(node, ast.FunctionDef)
+    ]
+    assert not [(name, node.name) for name, node in functions if node.end_lineno - node.lineno >= 50]
+
+
+@pytest.mark.parametrize(
+    "file", [file for file in SOURCES if ">>>" in file.read_text()], ids=lambda file: file.stem
+)
+def test_the_examples_in_docstrings(file):
+    results = doctest.testmod(importlib.import_module(".".join(file.relative_to(ROOT).with_suffix("").parts)))
+    assert results.attempted and not results.failed
+
+
+def test_released_names_stay():
+    """Add to `released.json` with each release; never take from it."""
+    released = json.loads((ROOT / "tests/data/released.json").read_text())
+    assert set(released.pop("flags")) <= set(build_parser()._option_string_actions)
+    for path, names in released.items():
+        module, _, interface = path.partition(":")
+        found = importlib.import_module(module)
+        specs = (
+            [getattr(getattr(found, interface), kind)() for kind in ("input_spec", "output_spec")]
+            if interface
+            else []
+        )
+        assert set(names) <= (
+            {name for spec in specs for name in spec.copyable_trait_names()} or set(found.__all__)
+        )
+
+
+def test_help_imports_nothing_heavy():
+    script = "import sys, aslflow.cli; aslflow.cli.build_parser().format_help(); print({'numpy', 'nipype'} & set(sys.modules))"
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "set()\n"
+
+
+def test_the_boutiques_descriptor_is_the_parsers_and_is_valid():
+    made = subprocess.run(
+        [sys.executable, ROOT / "scripts/boutiques_descriptor.py"], capture_output=True, text=True
+    ).stdout
+    assert made == (ROOT / "boutiques.json").read_text()
+    assert "OK" in bosh(["validate", str(ROOT / "boutiques.json")])
+
+
+@pytest.mark.parametrize("name", ["steady-state", "wong"])
+def test_the_examples_are_what_the_simulator_makes(tmp_path, name):
+    for file in simulate(name, tmp_path).glob("sub-01/*/*_asl.nii.gz"):
+        assert np.allclose(load(file), load(EXAMPLES / name / file.relative_to(tmp_path)), atol=0.11)
+
+
+def test_the_manual_names_every_option_and_flag_and_links_to_what_exists():
+    pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+    text = "".join(page.read_text() for page in pages)
+    options = [
+        action.option_strings[-1 if action.option_strings[0][1] != "-" else 0]
+        for action in build_parser()._actions
+        if action.option_strings
+    ]
+    assert not [name for name in (*options, *FLAGS) if f"`{name}" not in text]
+    links = [(page, link) for page in pages for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text())]
+    assert links and not [link for page, link in links if not (page.parent / link).exists()]
