@@ -47,7 +47,7 @@ descriptor = {
     "container-image": {"type": "docker", "image": f"aslflow:{__version__}", "entrypoint": True},
     "inputs": inputs,
     "output-files": [
-        {"id": "derivatives", "name": "BIDS derivatives and reports", "path-template": "[OUTPUT_DIR]"}
+        {"id": "results", "name": "BIDS derivatives and reports", "path-template": "[OUTPUT_DIR]"}
     ],
     "error-codes": [
         {"code": 1, "description": "Some run failed; the others finished."},

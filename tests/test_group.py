@@ -69,7 +69,7 @@ def test_statistics_use_the_subjects_that_a_voxel_has_however_it_is_batched(monk
         (maps[1::2, 3].mean() - maps[2::2, 3].mean(), stats.norm.isf(expected.pvalue / 2))
     )
     assert found.z[4] == found.logp[4] == 0
-    monkeypatch.setattr(group, "_CHUNK", 7)
+    monkeypatch.setattr(group, "_CHUNK", 100)
     assert group.permutation_test(maps, design.matrix, design.weights("b - a"), 200).logp == approx(
         found.logp
     )

@@ -31,7 +31,7 @@ def _find_pose(
     # A slab's centre is not the brain's.
     starts = [translation(offset + [0, 0, height]) for height in (0, 20, -20)] + [np.eye(4)]
     fit = PoseFit(
-        Samples.of(channels, region, brain.affine, 4.5, 1500), maps, affine, np.hypot(4.5, 0.35 * size)
+        Samples.of(channels, region, brain.affine, 4.5, 1000), maps, affine, np.hypot(4.5, 0.35 * size)
     )
     pose = fit.search(starts)
     pose = fit.refine(pose.matrix, min(parameters, 9))

@@ -40,7 +40,7 @@ def bias_field(image: Image, mask: Array) -> Array:
             _to_ants(ants, np.maximum(image.data, 1e-3 * image.data.max())[sparse], affine),
             _to_ants(ants, mask[sparse], affine),
             shrink_factor=1,
-            convergence={"iters": [20, 20, 20], "tol": 1e-6},
+            convergence={"iters": [20, 15, 10], "tol": 1e-6},
             spline_param=[1, 1, 1],
             return_bias_field=True,
         ).numpy()
@@ -58,7 +58,7 @@ def three_classes(image: Image, mask: Array) -> Array:
                 a=_to_ants(ants, *image),
                 x=_to_ants(ants, mask, image.affine),
                 i="Kmeans[3]",
-                m="[0.1,1x1x1]",
+                m="[0.0,1x1x1]",
                 c="[1,0]",
                 r=0,
             )
@@ -79,7 +79,7 @@ def register_nonlinear(moving: Image, template: Image, start: Array) -> tuple[st
             "SyNOnly",
             initial_transform=[write_affine("start.txt", start)],
             outprefix=os.path.abspath("syn_"),
-            reg_iterations=(40, 20, 0),
+            reg_iterations=(40, 15, 0),
             write_composite_transform=True,
         )
     return found["fwdtransforms"], found["invtransforms"]

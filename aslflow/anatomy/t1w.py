@@ -43,13 +43,13 @@ class Anatomy(NamedTuple):
 def process_t1w(t1w: Image, known_mask: Array | None = None) -> Anatomy:
     """Correct, extract, normalise and segment. The work is done at 2 mm, the tissues at full resolution."""
     coarse, expected, start = _locate_brain(t1w)
+    bias = engine.bias_field(coarse, expected)
+    even = Image(coarse.data / bias, coarse.affine)
     if known_mask is None:
-        rough = head.brain_near(coarse.data / engine.bias_field(coarse, expected), expected)
+        rough = head.brain_near(even.data, expected)
     else:
         to_t1w = np.linalg.inv(t1w.affine) @ coarse.affine
         rough = resample(known_mask.astype(np.float32), to_t1w, expected.shape) > 0.5
-    bias = engine.bias_field(coarse, rough)
-    even = Image(coarse.data / bias, coarse.affine)
     transforms = engine.register_nonlinear(Image(even.data * rough, even.affine), _cropped_template(), start)
     brain, white = _template_in_subject(transforms[1], even)
     brain = head.reconcile(brain, rough) if known_mask is None else rough
@@ -83,7 +83,7 @@ def _affine_from_template(image: Image, whole_head: Array) -> Array:
     )
     center = transform_points(AFFINE, np.mean(np.nonzero(template.mask), axis=1)[:, None])[:, 0]
     starts = [translation(guess - center) for guess in head.brain_centers(whole_head, image.affine)]
-    fit = PoseFit(Samples.of([template.t1w], region, AFFINE, 4.0, 2500), [capped], image.affine, 4.0)
+    fit = PoseFit(Samples.of([template.t1w], region, AFFINE, 4.0, 1500), [capped], image.affine, 4.0)
     pose = fit.refine(fit.search(starts).matrix, parameters=9)
     fit = PoseFit(Samples.of([template.t1w], region, AFFINE, 1.5, 12000), [capped], image.affine, 2.0)
     pose = fit.refine(pose.matrix, parameters=12)
@@ -113,17 +113,17 @@ def _template_in_subject(from_template: str, image: Image) -> tuple[Array, Array
 
 def _tissue_levels(image: Image, brain: Array, template_white: Array) -> Array:
     """The intensities of CSF, grey and white matter. White is the class that lies where the template's does."""
-    data, affine = head.crop(image.data, image.affine, brain)
-    inner, expected = (head.crop(volume, image.affine, brain)[0] for volume in (brain, template_white))
-    labels = engine.three_classes(Image(np.minimum(data, np.percentile(data[inner], 99.5)), affine), inner)
-    classes = [labels == label for label in (1, 2, 3) if np.any(labels == label)]
-    levels = np.array([np.median(data[members]) for members in classes])
-    if len(classes) < 3 or np.argmax([expected[members].mean() for members in classes]) != levels.argmax():
+    # Three levels need no more than every other voxel.
+    data, inner, expected = (volume[::2, ::2, ::2] for volume in (image.data, brain, template_white))
+    capped = Image(np.minimum(data, np.percentile(data[inner], 99.5)), image.affine @ np.diag([2, 2, 2, 1]))
+    labels = engine.three_classes(capped, inner)
+    classes = sorted(
+        (labels == label for label in np.unique(labels[inner])), key=lambda members: data[members].mean()
+    )
+    if len(classes) != 3 or np.argmax([expected[members].mean() for members in classes]) != 2:
         raise InputError("its white matter is not its brightest tissue, so it is not T1-weighted", _ADVICE)
     # Mixed voxels pull the darkest and the brightest class towards the middle one.
-    return np.array(
-        [np.percentile(data[classes[i]], rank) for i, rank in zip(levels.argsort(), (30, 50, 65))]
-    )
+    return np.array([np.percentile(data[members], rank) for members, rank in zip(classes, (30, 50, 65))])
 
 
 def _at_full_resolution(t1w: Image, brain: Array, bias: Array, affine: Array) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from aslflow.environment import offline
 from aslflow.errors import InputError, RunExcluded, explain
 from aslflow.methods.acquisition import Acquisition
 from aslflow.methods.constants import Constants, default_constants
-from aslflow.methods.grid import Array, unmask, voxel_sizes
+from aslflow.methods.grid import Array, places_in_volume, unmask, voxel_sizes
 from aslflow.methods.paradigm import Paradigm
 from aslflow.record import Record
 
@@ -99,7 +99,7 @@ class Brain(NamedTuple):
             )
             raise InputError(cause, "give the image that the run describes", file)
         # Whole volumes are contiguous, so picking voxels from each is much faster than indexing the 4D array.
-        places = np.ravel_multi_index(np.nonzero(self.mask), self.mask.shape, order="F")
+        places = places_in_volume(self.mask)
         return np.take(data.reshape(-1, data.shape[3], order="F").T, places, axis=1).T
 
     def values(self, file: str) -> Array:
@@ -109,7 +109,7 @@ class Brain(NamedTuple):
     def save(self, name: str, values: Array, step: float | None = None) -> str:
         """Write rows or values as `name`.nii in the working folder; one column makes a 3D image."""
         values = values[:, 0] if values.ndim == 2 and values.shape[1] == 1 else values
-        if values.dtype.kind == "f":
+        if values.dtype.kind == "f" and not np.isfinite(values.sum(dtype=np.float32)):
             values = np.nan_to_num(values.astype(np.float32), posinf=0, neginf=0)
         return save_image(f"{name}.nii", unmask(values, self.mask), self.affine, step)
 

@@ -81,9 +81,7 @@ class FastCASL(Step):
         ratio = self._ratio(control, times, float(np.median(tissue.apparent_rate(self.constants()))), record)
         settling = dynamic.settling_volumes(ratio, times, paradigm)
         rest = dynamic.steady_rest(times, paradigm, settling)
-        unit = steady_state_signal(control, label, self.constants(), tissue, self.inputs.att).astype(
-            np.float32
-        )
+        unit = steady_state_signal(control, label, self.constants(), tissue, self.inputs.att)
         deltam = (control - label)[:, rest].mean(axis=1, dtype=float)
         flow, cbf = divide(control - label, unit), divide(deltam, unit[:, rest].mean(axis=1, dtype=float))
         bold = response.percent_change(control, rest)

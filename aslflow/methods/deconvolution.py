@@ -8,7 +8,7 @@ from scipy import fft, special
 
 from aslflow.methods.grid import Array, divide
 
-_CHUNK = 256
+_BATCH = 2**17
 
 
 class Kernel(NamedTuple):
@@ -94,11 +94,12 @@ def deconvolve(rows: Array, kernel: Kernel, guide: Array | None = None) -> Array
     power = np.abs(response) ** 2
     weight = _regularisation(rows.mean(axis=0) if guide is None else guide, kernel)
     inverse = np.conj(response) / (power + weight * roughness + 1e-12)
-    result = np.empty(rows.shape, dtype=np.float32)
-    for start in range(0, len(rows), _CHUNK):
-        mirrored = np.pad(rows[start : start + _CHUNK], ((0, 0), (0, length // 2 - count)), mode="symmetric")
+    result = np.empty_like(rows, dtype=np.float32)
+    step = max(1, _BATCH // count)
+    for start in range(0, len(rows), step):
+        mirrored = np.pad(rows[start : start + step], ((0, 0), (0, length // 2 - count)), mode="symmetric")
         spectrum = fft.rfft(np.hstack([mirrored, mirrored[:, ::-1]]), axis=1)
-        result[start : start + _CHUNK] = fft.irfft(spectrum * inverse, axis=1)[:, :count]
+        result[start : start + step] = fft.irfft(spectrum * inverse.astype(spectrum.dtype), axis=1)[:, :count]
     return result
 
 

@@ -31,8 +31,19 @@ def grid_points(shape: tuple[int, ...], affine: Array) -> Array:
 def unmask(values: Array, mask: Array) -> Array:
     """Put one row a voxel back on the grid, with 0 outside the mask."""
     image = np.zeros(mask.shape + values.shape[1:], dtype=values.dtype, order="F")
-    image[mask] = values
+    if values.ndim == 1:
+        image[mask] = values
+        return image
+    # Volumes are contiguous, so filling one after another is several times faster than indexing them all.
+    places = places_in_volume(mask)
+    for volume, column in zip(image.reshape(mask.size, -1, order="F").T, values.T):
+        volume[places] = column
     return image
+
+
+def places_in_volume(mask: Array) -> Array:
+    """Where the mask's voxels, in their usual order, lie in a volume as NIfTI stores it."""
+    return np.ravel_multi_index(np.nonzero(mask), mask.shape, order="F")
 
 
 def divide(numerator: Array | float, denominator: Array) -> Array:

@@ -12,7 +12,8 @@ from aslflow.methods.grid import Array, divide
 # A voxel is tested where at least this share of the subjects has it.
 MIN_COVERAGE = 0.75
 SIGNIFICANT = -np.log10(0.05)
-_CHUNK = 16384
+# Values in a batch of voxels: few enough to stay in the processor's cache through all the permutations.
+_CHUNK = 2**17
 
 
 class Inference(NamedTuple):
@@ -47,8 +48,9 @@ def permutation_test(
     nuisance = design @ linalg.null_space(weights[None])
     result, t, maxima = np.zeros((3, maps.shape[1])), np.zeros(maps.shape[1]), np.zeros(permutations)
     needed = max(MIN_COVERAGE * len(maps), design.shape[1] + 2)
-    for start in range(0, maps.shape[1], _CHUNK):
-        voxels = start + np.flatnonzero(np.isfinite(maps[:, start : start + _CHUNK]).sum(axis=0) >= needed)
+    batch = max(1, _CHUNK // len(maps))
+    for start in range(0, maps.shape[1], batch):
+        voxels = start + np.flatnonzero(np.isfinite(maps[:, start : start + batch]).sum(axis=0) >= needed)
         effect, z, residual = _fit_available(maps[:, voxels].astype(float), tested, nuisance)
         voxels, valid = voxels[z != 0], z != 0
         if len(voxels):

@@ -183,6 +183,6 @@ def steady_state_signal(
     rate = (tissue.rate if tissue.rate_rf_on is None else tissue.rate_rf_on)[:, None] + constants.mt_delta
     apparent = tissue.rate_has_flow or tissue.rate_rf_on is not None
     # With the true T1 the formula takes the outflow from the labelled signal; an apparent rate holds it already.
-    driving = (control if apparent else label) + (2 * efficiency - 1) * control
-    unit = driving * constants.extraction / (constants.partition_coefficient * rate * CBF_PER_FLOW)
-    return unit * np.exp(-rate * tissue.slice_delay[:, None])
+    driving = (control if apparent else label) + float(2 * efficiency - 1) * control
+    scale = constants.extraction / (constants.partition_coefficient * rate * CBF_PER_FLOW)
+    return driving * (scale * np.exp(-rate * tissue.slice_delay[:, None])).astype(driving.dtype)
