@@ -27,15 +27,11 @@ class GroupModel:
     missing: dict[str, str]
 
     @classmethod
-    def read(
-        cls, settings: Settings, participants_file: Path, subjects: Sequence[str]
-    ) -> "GroupModel | None":
+    def read(cls, settings: Settings, participants_file: Path, subjects: Sequence[str]) -> "GroupModel | None":
         """The model that the settings ask for, if any; raise `InputError` for an unknown column."""
         if not settings.group_formula:
             if settings.group_contrast:
-                raise InputError(
-                    "--group-contrast needs --group-formula", "name the columns of participants.tsv there"
-                )
+                raise InputError("--group-contrast needs --group-formula", "name the columns of participants.tsv there")
             return None
         participants = Participants(participants_file)
         names = {column_of(factor) for term in formula_terms(settings.group_formula) for factor in term}
@@ -73,18 +69,13 @@ class GroupModel:
                 f"too few subjects: {len(subjects)} have maps and all the values of {self.formula!r}",
                 "include more",
             )
-        table = {
-            name: [self.values[subject][name] for subject in subjects] for name in self.values[subjects[0]]
-        }
+        table = {name: [self.values[subject][name] for subject in subjects] for name in self.values[subjects[0]]}
         return group_design(self.formula, table, len(subjects))  # type: ignore[arg-type]
 
     def contrasts(self, design: GroupDesign) -> dict[str, Array]:
         """The weights by label: those asked for, or each term by itself."""
         if self.expressions:
-            return {
-                label: design.weights(expression)
-                for label, expression in map(split_contrast, self.expressions)
-            }
+            return {label: design.weights(expression) for label, expression in map(split_contrast, self.expressions)}
         # A category of two levels is named by its column alone.
         names = [
             name.partition("[")[0] if name.partition("[")[0] in design.terms and ":" not in name else name
@@ -97,9 +88,7 @@ def differences(results: Sequence[Result]) -> list[str]:
     """A warning for each fact of the acquisition or the analysis in which the runs differ."""
     facts: dict[str, dict[str, list[str]]] = {}
     for result in results:
-        constants = {
-            key: c["Value"] for key, c in result.sidecar.get("Constants", {}).items() if c["Source"] != "data"
-        }
+        constants = {key: c["Value"] for key, c in result.sidecar.get("Constants", {}).items() if c["Source"] != "data"}
         own = {key: result.sidecar[key] for key in _COMPARED_FACTS if key in result.sidecar}
         for key, value in (result.sidecar.get("Acquisition", {}) | own | constants).items():
             facts.setdefault(key, {}).setdefault(json.dumps(value), []).append(result.stem.name)

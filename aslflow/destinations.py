@@ -24,9 +24,7 @@ _NO_EFFECT_ON_A_RUN |= {"transfer_function", "group_formula", "group_contrast", 
 
 
 def _options(settings: Settings) -> list[tuple[str, object]]:
-    return [
-        (f.name, getattr(settings, f.name)) for f in fields(settings) if f.name not in _NO_EFFECT_ON_A_RUN
-    ]
+    return [(f.name, getattr(settings, f.name)) for f in fields(settings) if f.name not in _NO_EFFECT_ON_A_RUN]
 
 
 def _contents(files: Sequence[str | Path | None]) -> list[tuple[str, object]]:
@@ -39,9 +37,7 @@ def _reused(t1w: Path | None, settings: Settings) -> list[tuple[str, object]]:
 
 def run_destination(run: Run, settings: Settings, output_dir: Path) -> Destination:
     """The destination of an ASL run."""
-    atlases = _contents(
-        [file for atlas in find_atlases(settings.atlas) for file in (atlas.image, atlas.table)]
-    )
+    atlases = _contents([file for atlas in find_atlases(settings.atlas) for file in (atlas.image, atlas.table)])
     read = (run.acquisition, run.m0_type, run.m0_times, run.m0_estimate, run.human)
     options = (_options(settings), read, atlases, _reused(run.t1w_file, settings))
     return Destination.of(output_dir, run.entities, "asl", run.sources, options)
@@ -75,9 +71,7 @@ def combination_destination(runs: Sequence[Destination]) -> Destination:
     )
 
 
-def dual_flip_destination(
-    pair: FlipPair, settings: Settings, resting: dict[str, str], output_dir: Path
-) -> Destination:
+def dual_flip_destination(pair: FlipPair, settings: Settings, resting: dict[str, str], output_dir: Path) -> Destination:
     """The destination of two flip angles, which also depends on the resting run's maps."""
     options = (_options(settings), _contents([*resting.values(), settings.transfer_function]))
     return Destination.of(output_dir, pair.entities, "dualflip", pair.sources, options)

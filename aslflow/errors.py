@@ -36,7 +36,5 @@ def explain(error: BaseException) -> InputError:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         remedy = "free some space" if full else "check the folder and its permissions"
         return InputError(f"a file could not be used ({error})", f"{remedy}, and repeat the command")
-    cause = (
-        f"the analysis failed ({type(error).__name__}: {(str(error).strip() or '?').splitlines()[-1][:300]})"
-    )
+    cause = f"the analysis failed ({type(error).__name__}: {(str(error).strip() or '?').splitlines()[-1][:300]})"
     return InputError(cause, "check that the images show a brain; if so, report this with the output of -v")

@@ -19,9 +19,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("bids_dir", type=Path, help="the BIDS dataset; it is only read")
     parser.add_argument("output_dir", type=Path, help="where the derivatives go")
-    parser.add_argument(
-        "analysis_level", choices=("participant", "group"), help="each run, or their results together"
-    )
+    parser.add_argument("analysis_level", choices=("participant", "group"), help="each run, or their results together")
     for add_group in (_selection, _running, _motion, _model, _constants, _tissue, _task, _group):
         add_group(_Options(parser, add_group.__name__.strip("_")))
     return parser
@@ -70,9 +68,7 @@ def _selection(options: _Options) -> None:
     options.switch("--check-only", "say what each run would get or lacks, and write nothing")
     options.switch("--skip-bids-validation", "accepted; aslflow checks only what it reads")
     options.several("--ignore", "leave the T1w unused", choices=CHOICES["ignore"], type=str.lower)
-    options.several(
-        "--derivatives", "reuse the anatomy of sMRIPrep, fMRIPrep or aslflow", type=_folder, metavar="DIR"
-    )
+    options.several("--derivatives", "reuse the anatomy of sMRIPrep, fMRIPrep or aslflow", type=_folder, metavar="DIR")
 
 
 def _running(options: _Options) -> None:
@@ -90,17 +86,13 @@ def _running(options: _Options) -> None:
         metavar="DIR",
     )
     options.add("--plugin", "run each subject as a job of this Nipype plugin, such as SLURM", metavar="NAME")
-    options.add(
-        "--plugin-args", 'its arguments, as JSON or a JSON file: {"sbatch_args": "-p short"}', metavar="JSON"
-    )
+    options.add("--plugin-args", 'its arguments, as JSON or a JSON file: {"sbatch_args": "-p short"}', metavar="JSON")
     options.add("--version", "show the version", action="version", version=f"aslflow {__version__}")
     options.add("-v --verbose", "show each step, and the tracebacks of failures", action="count")
 
 
 def _motion(options: _Options) -> None:
-    options.number(
-        "--com-limit", "VOXELS", "the largest shift of the centre of mass that passes (default: 0.25)"
-    )
+    options.number("--com-limit", "VOXELS", "the largest shift of the centre of mass that passes (default: 0.25)")
     options.choice("--on-motion", "what to do with a run that moves more")
     options.off("--no-realign", "correct no motion")
     options.switch("--keep-outliers", "drop no pairs")
@@ -115,9 +107,7 @@ def _model(options: _Options) -> None:
 
 def _constants(options: _Options) -> None:
     options.number("--t1-blood", "S", "T1 of blood (default: by field strength)")
-    options.number(
-        "--t1-tissue", "S", "T1 of tissue (default: measured, else grey matter's by field strength)"
-    )
+    options.number("--t1-tissue", "S", "T1 of tissue (default: measured, else grey matter's by field strength)")
     options.number("--partition-coefficient", "ML/G", "of water between brain and blood (default: 0.9)")
     options.number(
         "--labeling-efficiency",
@@ -127,9 +117,7 @@ def _constants(options: _Options) -> None:
     options.number("--att", "S", "take this transit time as known")
     options.number("--bolus-duration", "S", "labelling or bolus duration (default: the sidecar's)")
     options.number("--exchange-time", "S", "kinetic model: how long label stays in blood (default: 0)")
-    options.number(
-        "--mt-delta", "1/S", "steady-state model: the term for a separate labelling coil (default: 0)"
-    )
+    options.number("--mt-delta", "1/S", "steady-state model: the term for a separate labelling coil (default: 0)")
     options.number("--extraction", "FRACTION", "steady-state model: water extraction (default: 1)")
     options.number("--m0-scale", "FACTOR", "multiplies M0")
     options.number("--smooth-kernel", "MM", "FWHM by which M0 is smoothed (default: 5, at most 1.5 voxels)")
@@ -172,9 +160,7 @@ def _task(options: _Options) -> None:
 
 
 def _group(options: _Options) -> None:
-    options.add(
-        "--group-formula", "a model over the columns of participants.tsv, as 'group + age'", metavar="FORMULA"
-    )
+    options.add("--group-formula", "a model over the columns of participants.tsv, as 'group + age'", metavar="FORMULA")
     options.several(
         "--group-contrast", "as patient-control or NAME=EXPRESSION (default: each term)", metavar="EXPRESSION"
     )
@@ -192,10 +178,7 @@ def _gigabytes(text: str) -> float:
     match = re.fullmatch(r"(\d+\.?\d*)\s*([MGT]?)I?B?", text.upper())
     if not match or not float(match[1]):
         raise argparse.ArgumentTypeError(f"{text!r} is not a size such as 8G or 8000M")
-    return (
-        float(match[1])
-        * {"M": 1 / 1024, "G": 1, "T": 1024}[match[2] or ("M" if float(match[1]) > 512 else "G")]
-    )
+    return float(match[1]) * {"M": 1 / 1024, "G": 1, "T": 1024}[match[2] or ("M" if float(match[1]) > 512 else "G")]
 
 
 def _folder(text: str) -> Path:

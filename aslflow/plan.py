@@ -65,9 +65,7 @@ def make_plan(run: Run, settings: Settings) -> Plan:
         raise error.about(run.asl_file) from None
 
 
-def plan_dual_flip(
-    pair: FlipPair, settings: Settings, has_r1: bool
-) -> tuple[Paradigm | None, Constants, Record]:
+def plan_dual_flip(pair: FlipPair, settings: Settings, has_r1: bool) -> tuple[Paradigm | None, Constants, Record]:
     """The paradigm and constants for two flip angles, and the record of where they came from."""
     record, times = Record(notes=list(pair.notes)), pair.repetition_time * np.arange(pair.volumes)
     if settings.t1_tissue is None and not has_r1:
@@ -125,9 +123,7 @@ def _with_bolus(acquisition: Acquisition, settings: Settings) -> Acquisition:
     if settings.bolus_duration is None:
         return acquisition
     if len({timing.duration for timing in acquisition.timings}) > 1:
-        raise InputError(
-            "--bolus-duration gives one duration, and the run has several", "leave the option out"
-        )
+        raise InputError("--bolus-duration gives one duration, and the run has several", "leave the option out")
     return replace(acquisition, durations=(settings.bolus_duration,) * len(acquisition.durations))
 
 
@@ -138,19 +134,12 @@ def _samples(acquisition: Acquisition) -> set[tuple[float, float]]:
 
 
 def _is_inversion_series(acquisition: Acquisition) -> bool:
-    return (
-        acquisition.inversion_recovery and len({timing.delay for timing in acquisition.timings}) >= _FAIR_TIS
-    )
+    return acquisition.inversion_recovery and len({timing.delay for timing in acquisition.timings}) >= _FAIR_TIS
 
 
 def _choose_model(run: Run, acquisition: Acquisition, settings: Settings) -> str:
     samples, has_m0 = _samples(acquisition), run.m0_type != "Absent" or run.saturation_file
-    if (
-        not samples
-        or "cbf" in acquisition.volume_types
-        and not has_m0
-        and _m0_source(run, acquisition, "") is None
-    ):
+    if not samples or "cbf" in acquisition.volume_types and not has_m0 and _m0_source(run, acquisition, "") is None:
         return "scanner"
     if settings.model != "auto":
         return settings.model
@@ -159,9 +148,10 @@ def _choose_model(run: Run, acquisition: Acquisition, settings: Settings) -> str
     if len(samples) > 1 or acquisition.pulsed and not acquisition.has_cutoff:
         return "kinetic"
     undelayed = run.fast_casl or acquisition.labeling == "CASL" and min(samples)[0] == 0
-    return (
-        "steady-state" if undelayed and acquisition.has_pairs and not acquisition.suppressed else "consensus"
-    )
+    if undelayed:
+        # The steady-state formula needs the whole static signal; the kinetic model makes do with an M0.
+        return "steady-state" if acquisition.has_pairs and not acquisition.suppressed else "kinetic"
+    return "consensus"
 
 
 def _check_model(model: str, run: Run, acquisition: Acquisition, settings: Settings) -> None:
@@ -169,9 +159,7 @@ def _check_model(model: str, run: Run, acquisition: Acquisition, settings: Setti
     if model == "scanner":
         return
     if run.fast_casl and (model != "steady-state" or not acquisition.volume_times):
-        raise InputError(
-            "fast CASL needs the steady-state model and a RepetitionTime", "check --model and the sidecar"
-        )
+        raise InputError("fast CASL needs the steady-state model and a RepetitionTime", "check --model and the sidecar")
     if model == "fair-t1" and not (_is_inversion_series(acquisition) and not acquisition.has_cutoff):
         cause = f"--model fair-t1 needs FAIR at {_FAIR_TIS} or more TIs, without cut-off, presaturation or suppression"
         raise InputError(cause, "use --model auto")
@@ -191,19 +179,13 @@ def _check_one_delay(model: str, acquisition: Acquisition, settings: Settings) -
     cutoff = acquisition.slice_saturation or (duration if np.isfinite(duration) else 0)
     if acquisition.pulsed and delay <= cutoff:
         cause = f"PostLabelingDelay ({delay:g} s) is not after BolusCutOffDelayTime ({cutoff:g} s)"
-        raise InputError(
-            cause, "in PASL, PostLabelingDelay is the whole inversion time TI: correct the sidecar"
-        )
+        raise InputError(cause, "in PASL, PostLabelingDelay is the whole inversion time TI: correct the sidecar")
     wants_fit = settings.transit == "pooled" or model == "kinetic" and acquisition.has_cutoff and delay > 0
     if wants_fit and settings.att is None:
-        cause = (
-            "a transit-time fit needs two or more delays or labelling durations, and the run has one delay"
-        )
+        cause = "a transit-time fit needs two or more delays or labelling durations, and the run has one delay"
         raise InputError(cause, "give the transit time with --att, or leave out --model and --transit")
     if model == "kinetic" and (settings.att or 0) >= delay + (0 if acquisition.pulsed else duration):
-        raise InputError(
-            f"with --att {settings.att:g} no label arrives before the image", "give a shorter --att"
-        )
+        raise InputError(f"with --att {settings.att:g} no label arrives before the image", "give a shorter --att")
 
 
 def _constants(acquisition: Acquisition, model: str, settings: Settings, record: Record) -> Constants:
@@ -216,13 +198,9 @@ def _constants(acquisition: Acquisition, model: str, settings: Settings, record:
     for name in _USED_BY[model]:
         from_sidecar = name == "labeling_efficiency" and acquisition.efficiency is not None
         source = "flag" if name in given else "sidecar" if from_sidecar else "default"
-        record.add_constant(
-            _SIDECAR_NAMES.get(name, name.title().replace("_", "")), getattr(constants, name), source
-        )
+        record.add_constant(_SIDECAR_NAMES.get(name, name.title().replace("_", "")), getattr(constants, name), source)
     if acquisition.timings and acquisition.has_cutoff:
-        durations = sorted(
-            {acquisition.slice_saturation or timing.duration for timing in acquisition.timings}
-        )
+        durations = sorted({acquisition.slice_saturation or timing.duration for timing in acquisition.timings})
         source = "sidecar" if settings.bolus_duration is None else "flag"
         record.add_constant("BolusDuration", durations[0] if len(durations) == 1 else durations, source)
     return constants
@@ -244,19 +222,15 @@ def _cautions(model: str, acquisition: Acquisition, constants: Constants, settin
         ),
         "the labelling is shorter than three times T1: without a steady state, flow is underestimated; "
         "see --model kinetic": model == "steady-state" and 0.3 < duration < 3 * constants.t1_tissue,
-        "the consensus formula uses only the longest delay": model == "consensus"
-        and len(_samples(acquisition)) > 1,
-        "stored differences cannot be realigned": not acquisition.has_pairs and settings.realign,
-        "--att has no part in the consensus formula: see --model kinetic": model == "consensus"
-        and settings.att,
+        "the consensus formula uses only the longest delay": model == "consensus" and len(_samples(acquisition)) > 1,
+        "stored differences can be neither realigned nor registered to an M0: the head is assumed still": not acquisition.has_pairs
+        and settings.realign,
+        "--att has no part in the consensus formula: see --model kinetic": model == "consensus" and settings.att,
         "the TI is before tissue's null, where magnitude images reverse the sign of the difference": (
             acquisition.inversion_recovery and delay < 0.69 * constants.t1_tissue
         ),
         "the repetition time is shorter than labelling and delay together: check the sidecar": (
-            0
-            < max(acquisition.repetition_times, default=0)
-            < delay + (0 if acquisition.pulsed else duration)
-            < np.inf
+            0 < max(acquisition.repetition_times, default=0) < delay + (0 if acquisition.pulsed else duration) < np.inf
         ),
     }
     return [text for text, applies in cautions.items() if applies and model != "scanner"]
@@ -266,9 +240,7 @@ def _transit_time(model: str, acquisition: Acquisition, settings: Settings, reco
     if model not in ("kinetic", "steady-state") or settings.att is None and len(_samples(acquisition)) > 1:
         return None
     if settings.att is None:
-        record.notes.append(
-            "one delay cannot give the transit time: 0 is assumed, which biases flow low; see --att"
-        )
+        record.notes.append("one delay cannot give the transit time: 0 is assumed, which biases flow low; see --att")
     if not acquisition.has_cutoff:
         record.notes.append("the bolus has no cut-off: it is assumed to outlast the TI; see --bolus-duration")
     record.add_constant("TransitTime", settings.att or 0.0, "default" if settings.att is None else "flag")
@@ -282,11 +254,7 @@ def _m0_source(run: Run, acquisition: Acquisition, model: str) -> str | None:
         return "inversion" if _is_inversion_series(acquisition) else None
     if acquisition.suppressed or not acquisition.has_pairs:
         return None
-    if (
-        model != "steady-state"
-        and not acquisition.presaturated
-        and not all(acquisition.repetition_times or [0])
-    ):
+    if model != "steady-state" and not acquisition.presaturated and not all(acquisition.repetition_times or [0]):
         cause = "the control images must serve as M0, and RepetitionTimePreparation is missing or 0"
         raise InputError(cause, "add it to the sidecar, in seconds")
     return "control"
@@ -295,9 +263,7 @@ def _m0_source(run: Run, acquisition: Acquisition, model: str) -> str | None:
 def m0_times(run: Run) -> tuple[float, ...]:
     """The repetition time (s) of each M0 volume, separate or included."""
     acquisition = run.acquisition
-    included = (
-        time for time, kind in zip(acquisition.repetition_times, acquisition.volume_types) if kind == "m0scan"
-    )
+    included = (time for time, kind in zip(acquisition.repetition_times, acquisition.volume_types) if kind == "m0scan")
     return run.m0_times or tuple(included)
 
 
@@ -321,9 +287,7 @@ def _segmentation(settings: Settings, r1_source: str | None, has_t1w: bool) -> s
             "add a saturation series, M0 scans at several TRs or an R1map or T1map; or leave the option out",
         )
     if settings.segmentation == "t1w" and not has_t1w:
-        raise InputError(
-            "--segmentation t1w needs a T1w of a human head, and none is used", "leave the option out"
-        )
+        raise InputError("--segmentation t1w needs a T1w of a human head, and none is used", "leave the option out")
     if settings.segmentation != "auto":
         return None if settings.segmentation == "none" else settings.segmentation
     return "t1w" if has_t1w and r1_source != "saturation" else "r1" if r1_source else None

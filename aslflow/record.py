@@ -9,7 +9,7 @@ from aslflow.errors import InputError
 FLAGS = {
     "motion": "The head moved by more than the centre-of-mass limit.",
     "negative_cbf": "Mean flow is negative: label and control look swapped in aslcontext.tsv.",
-    "implausible_cbf": "Mean flow is outside what a living brain has: check the M0's scale (--m0-scale) and the timing.",
+    "implausible_cbf": "Mean flow is beyond a living brain's: check the M0's scale (--m0-scale) and the timing.",
     "assumed_scale": "GE's scale was applied without NumberOfExcitations: flow may be too high by that factor.",
     "outliers": "More than a quarter of the pairs were dropped as outliers.",
     "vascular": "Grey-matter flow varies as much as its mean: the label may still be in the arteries.",
@@ -54,9 +54,7 @@ class Record:
         """The form in which Nipype sees the files inside."""
         return dict(vars(self))
 
-    def add_file(
-        self, name: str, path: str, units: str | None, description: str, resample: bool = False
-    ) -> str:
+    def add_file(self, name: str, path: str, units: str | None, description: str, resample: bool = False) -> str:
         """Add an output; one with `resample` is also wanted in the other spaces."""
         self.files[name] = {"path": path, "resample": resample, "Description": description}
         if units:

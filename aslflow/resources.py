@@ -32,9 +32,7 @@ def subject_memory(subject_dir: Path, registers: bool) -> float:
     """The peak memory of a subject (GB): its analyses run one after another."""
 
     def largest(pattern: str) -> int:
-        return max(
-            map(_values, [*subject_dir.glob(pattern), *subject_dir.glob(f"ses-*/{pattern}")]), default=0
-        )
+        return max(map(_values, [*subject_dir.glob(pattern), *subject_dir.glob(f"ses-*/{pattern}")]), default=0)
 
     anatomy = _REGISTRATION + _PER_T1W_VOXEL * largest("anat/sub-*_T1w.nii*") / 2**30 if registers else 0
     return round(_BASE + max(anatomy, _PER_VALUE * largest("perf/sub-*_asl.nii*") / 2**30), 2)

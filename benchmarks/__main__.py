@@ -31,8 +31,9 @@ for benchmark in BENCHMARKS:
             for name, value, relation, target in benchmark(Path(folder)):
                 met = value <= target if relation == "≤" else value >= target
                 missed += not met
+                verdict = "met" if met else "MISSED"
                 print(
-                    f"{'met   ' if met else 'MISSED'} {value:8.3g} {relation} {target:<5g} {benchmark.__name__}: {name}",
+                    f"{verdict:6} {value:8.3g} {relation} {target:<5g} {benchmark.__name__}: {name}",
                     flush=True,
                 )
         except MissingData as error:

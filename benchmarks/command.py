@@ -34,9 +34,7 @@ write_subject_page(output, "01")
 
 
 def aslflow(bids, folder, *options, level="participant", output=None, cores=1):
-    return python(
-        "-m", "aslflow", bids, output or folder / f"out{next(_NUMBERS)}", level, *options, cores=cores
-    )
+    return python("-m", "aslflow", bids, output or folder / f"out{next(_NUMBERS)}", level, *options, cores=cores)
 
 
 def fastest(run, repeats=3):
@@ -45,9 +43,7 @@ def fastest(run, repeats=3):
 
 def one_subject(folder):
     root, done = shared("phantoms/pcasl-multi"), folder / "done"
-    imports = fastest(
-        lambda: python("-c", "import nipype.pipeline.engine, bids, nilearn.plotting"), 5
-    ).seconds
+    imports = fastest(lambda: python("-c", "import nipype.pipeline.engine, bids, nilearn.plotting"), 5).seconds
     whole, (deltam, m0, mask) = fastest(lambda: aslflow(root, folder)).seconds, phantom_curves()
     yield "time on pcasl-multi over that of importing nipype, pybids and nilearn", whole / imports, "≤", 3
     yield (
@@ -112,9 +108,7 @@ def linked_copies(source, root, count):
 def cohort(folder):
     if len(CORES) < 2:
         raise MissingData("it needs two cores")
-    few, many = (
-        linked_copies(shared("phantoms/pcasl-multi"), folder / f"bids{count}", count) for count in (2, 20)
-    )
+    few, many = (linked_copies(shared("phantoms/pcasl-multi"), folder / f"bids{count}", count) for count in (2, 20))
     two, twenty, parallel = aslflow(few, folder), aslflow(many, folder), aslflow(many, folder, cores=2)
     yield "speed on two cores over that on one, 20 subjects", twenty.seconds / parallel.seconds, "≥", 1.7
     yield "time for 20 subjects over that for 2", twenty.seconds / two.seconds, "≤", 11
@@ -129,9 +123,7 @@ def cohort(folder):
 
 def large_dataset(folder):
     roots = [linked_copies(_EXAMPLE, folder / f"bids{count}", count) for count in (1, 5000)]
-    alone, among = (
-        fastest(lambda r=root: aslflow(r, folder, "--participant-label", "0000")).seconds for root in roots
-    )
+    alone, among = (fastest(lambda r=root: aslflow(r, folder, "--participant-label", "0000")).seconds for root in roots)
     yield "time for one of 5,000 subjects over that for it alone", among / alone, "≤", 1.5
 
 

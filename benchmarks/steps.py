@@ -28,9 +28,7 @@ def realignment(folder):
     image, mask = load_series(run.asl_file), load_volume(root / "derivatives/truth/mask.nii.gz").data > 0
 
     def ours():
-        matrices = realign.estimate_motion(
-            image.data, mask, image.zooms, realign.Contrasts.of(run.acquisition, 24)
-        )
+        matrices = realign.estimate_motion(image.data, mask, image.zooms, realign.Contrasts.of(run.acquisition, 24))
         realign.apply_motion(image.data, matrices, mask)
         return image.affine @ matrices @ np.linalg.inv(image.affine)
 
@@ -40,16 +38,11 @@ def realignment(folder):
         nib.affines.apply_affine(image.affine, np.argwhere(mask)),
     )
     errors = [
-        np.linalg.norm(points @ d[:3, :3].T + d[:3, 3], axis=1).mean()
-        for d in found - true @ np.linalg.inv(true[0])
+        np.linalg.norm(points @ d[:3, :3].T + d[:3, 3], axis=1).mean() for d in found - true @ np.linalg.inv(true[0])
     ]
     yield "mean error over the brain (mm)", np.mean(errors[1:]), "≤", 0.04
-    fixed, *moving = (
-        ants.from_numpy(image.data[..., index], spacing=tuple(image.zooms)) for index in range(0, 24, 4)
-    )
-    theirs, _ = timed(
-        lambda: [ants.registration(fixed, volume, "Rigid", outprefix=f"{folder}/") for volume in moving]
-    )
+    fixed, *moving = (ants.from_numpy(image.data[..., index], spacing=tuple(image.zooms)) for index in range(0, 24, 4))
+    theirs, _ = timed(lambda: [ants.registration(fixed, volume, "Rigid", outprefix=f"{folder}/") for volume in moving])
     yield "speed over that of antspyx Rigid", theirs / len(moving) / (seconds / 23), "≥", 15
 
 
@@ -74,9 +67,7 @@ def scipy_seconds_per_voxel(deltam, m0, mask):
 
     curves = (100 * deltam[mask] / m0[mask, None])[:: mask.sum() // 600].astype(float)
     with warnings.catch_warnings(action="ignore"):
-        fit = partial(
-            curve_fit, signal, PHANTOM.times, p0=(50, 1.0), bounds=((0, 0), (300, 3)), max_nfev=2000
-        )
+        fit = partial(curve_fit, signal, PHANTOM.times, p0=(50, 1.0), bounds=((0, 0), (300, 3)), max_nfev=2000)
         return timed(lambda: [fit(curve) for curve in curves])[0] / len(curves)
 
 
@@ -123,17 +114,13 @@ def activation(folder):
         save_image(folder / "asl.nii", series, np.diag([2, 2, 2, 1])),
         nib.Nifti1Image(np.ones((50, 50, 40), np.uint8), np.diag([2, 2, 2, 1])),
     )
-    (folder / "events.tsv").write_text(
-        "onset\tduration\n" + "".join(f"{onset}\t40\n" for onset in range(40, 850, 80))
-    )
+    (folder / "events.tsv").write_text("onset\tduration\n" + "".join(f"{onset}\t40\n" for onset in range(40, 850, 80)))
     seconds, outputs = timed(lambda: task_model(str(folder)), 2)
     design = pd.read_csv(outputs.design_file, sep="\t")
 
     def theirs():
         model = FirstLevelModel(mask_img=mask, signal_scaling=False).fit(file, design_matrices=design)
-        return [
-            model.compute_contrast(np.eye(design.shape[1])[column], output_type="all") for column in (1, 3)
-        ]
+        return [model.compute_contrast(np.eye(design.shape[1])[column], output_type="all") for column in (1, 3)]
 
     with warnings.catch_warnings(action="ignore"):
         yield "time over that of nilearn's FirstLevelModel", seconds / timed(theirs, 2)[0], "≤", 1
@@ -158,11 +145,7 @@ def _dynamic_cost(folder, count):
     file, paradigm = save_image(folder / "asl.nii", series, np.eye(4)), Paradigm((Event(20.0, 8.0, "paw"),))
 
     def analyse():
-        flow = (
-            interfaces.FastCASL(in_file=file, acquisition=acquisition, paradigm=paradigm)
-            .run(cwd=folder)
-            .outputs
-        )
+        flow = interfaces.FastCASL(in_file=file, acquisition=acquisition, paradigm=paradigm).run(cwd=folder).outputs
         interfaces.Deconvolve(
             timeseries_file=flow.timeseries_file, kernel_file=flow.kernel_file, repetition_time=0.108
         ).run(cwd=folder)

@@ -10,13 +10,7 @@ _COUNTS = {"nprocs", "n_permutations"}
 
 
 def describe(action):
-    kind = (
-        "Flag"
-        if action.nargs == 0
-        else "Number"
-        if action.type is float or action.dest in _COUNTS
-        else "String"
-    )
+    kind = "Flag" if action.nargs == 0 else "Number" if action.type is float or action.dest in _COUNTS else "String"
     flags = [flag for flag in action.option_strings if flag.startswith("--")]
     name = flags[0][2:].replace("-", "_") if flags else action.dest
     entry = {
@@ -46,9 +40,7 @@ descriptor = {
     "command-line": " ".join(["aslflow", *(entry["value-key"] for entry in inputs)]),
     "container-image": {"type": "docker", "image": f"aslflow:{__version__}", "entrypoint": True},
     "inputs": inputs,
-    "output-files": [
-        {"id": "results", "name": "BIDS derivatives and reports", "path-template": "[OUTPUT_DIR]"}
-    ],
+    "output-files": [{"id": "results", "name": "BIDS derivatives and reports", "path-template": "[OUTPUT_DIR]"}],
     "error-codes": [
         {"code": 1, "description": "Some run failed; the others finished."},
         {"code": 2, "description": "A wrong call, or no ASL data."},

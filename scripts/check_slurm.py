@@ -44,9 +44,7 @@ with tempfile.TemporaryDirectory() as folder:
     assert start(root, "local").wait() == 0
     local = maps(root / "local")
 
-    assert (
-        start(root, "slurm", "--plugin", "SLURM", "--plugin-args", '{"sbatch_args": "--time=10"}').wait() == 0
-    )
+    assert start(root, "slurm", "--plugin", "SLURM", "--plugin-args", '{"sbatch_args": "--time=10"}').wait() == 0
     assert local and maps(root / "slurm") == local
     print("SLURM: the maps equal the local ones.")
 

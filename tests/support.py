@@ -115,9 +115,7 @@ def plain_run(root, name="sub-01", types=("control", "label") * 2, data=None, **
     if keys.get("M0Type") == "Separate":
         save(f"{stem}_m0scan.nii.gz", ball())
         target = f"bids::{stem.relative_to(root)}_asl.nii.gz"
-        Path(f"{stem}_m0scan.json").write_text(
-            json.dumps({"RepetitionTimePreparation": 30, "IntendedFor": target})
-        )
+        Path(f"{stem}_m0scan.json").write_text(json.dumps({"RepetitionTimePreparation": 30, "IntendedFor": target}))
     return stem
 
 

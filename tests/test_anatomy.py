@@ -25,18 +25,14 @@ HEAD = replace(human().with_region("lesion", *DEFICIT, cbf=5), size=0.92)
 ASL_GRID = replace(WHOLE, center=(14, -14, 10))
 MOVED = pose((18, -18, 15.9), (14, -10, 10))
 POSITIONS = nib.affines.apply_affine(AFFINE, np.indices(SHAPE).T).transpose(2, 1, 0, 3)
-LEFT, RIGHT = (
-    np.linalg.norm(POSITIONS - np.multiply(DEFICIT[0], (side, 1, 1)), axis=3) < 15 for side in (1, -1)
-)
+LEFT, RIGHT = (np.linalg.norm(POSITIONS - np.multiply(DEFICIT[0], (side, 1, 1)), axis=3) < 15 for side in (1, -1))
 
 
 def distance_from_truth(to_t1w, true):
     """The mean distance (mm) between two transforms over a brain-sized sphere."""
     points = np.random.default_rng(0).normal(size=(200, 3))
     points *= 65 / np.linalg.norm(points, axis=1, keepdims=True)
-    return np.linalg.norm(
-        nib.affines.apply_affine(to_t1w @ np.linalg.inv(true), points) - points, axis=1
-    ).mean()
+    return np.linalg.norm(nib.affines.apply_affine(to_t1w @ np.linalg.inv(true), points) - points, axis=1).mean()
 
 
 def turned(data, affine, axes, flips):
@@ -57,12 +53,9 @@ def test_a_head_moved_by_30_mm_and_20_degrees_is_found_in_each_axis_order(tissue
         [(-1) ** (index >> bit) for bit in range(3)],
     )
     images = [
-        moving @ HEAD.each(name) + random.normal(0, noise, ASL_GRID.shape)
-        for name, noise in (("m0", 5), ("cbf", 12))
+        moving @ HEAD.each(name) + random.normal(0, noise, ASL_GRID.shape) for name, noise in (("m0", 5), ("cbf", 12))
     ]
-    brain = turned(
-        moving[..., HEAD.each("tissue") != "scalp"].sum(axis=3) > 0.5, ASL_GRID.affine, axes, flips
-    )
+    brain = turned(moving[..., HEAD.each("tissue") != "scalp"].sum(axis=3) > 0.5, ASL_GRID.affine, axes, flips)
     maps = [
         fixed @ values
         for values in (HEAD.each("t1w"), *(HEAD.each("tissue") == name for name in ("gray", "white", "csf")))
@@ -100,10 +93,7 @@ def test_the_whole_way_to_the_template_and_back_from_derivatives(aslflow, datase
     for name in (run, "sub-01_ses-b"):
         cbf = found.map(f"{TEMPLATE}_cbf", name)
         assert (
-            cbf.shape == SHAPE
-            and cbf[LEFT].mean() < 8
-            and cbf[RIGHT].mean() > 30
-            and not found.quality(name)["flags"]
+            cbf.shape == SHAPE and cbf[LEFT].mean() < 8 and cbf[RIGHT].mean() > 30 and not found.quality(name)["flags"]
         )
     assert len(found.files("label-GM_probseg.nii.gz")) == 1 and found.map("space-T1w_cbf", run).shape == (
         96,
@@ -120,10 +110,8 @@ def test_the_whole_way_to_the_template_and_back_from_derivatives(aslflow, datase
     left, right, absent = table(found.file("atlas-Sides_cbf.tsv", run))
     assert (left["name"], absent["mean_cbf"], right["coverage"]) == ("'=left", "n/a", "1")
     assert float(left["mean_cbf"]) < 8 and float(right["mean_cbf"]) > 45
-    reused = aslflow(
-        dataset.root, *options, "--derivatives", found.root, "--session-label", "a", output="reused"
-    )
-    assert "reused from earlier derivatives" in reused.said
+    reused = aslflow(dataset.root, *options, "--derivatives", found.root, "--session-label", "a", output="reused")
+    assert "reused from earlier derivatives" in reused.said and reused.files("label-GM_probseg.nii.gz")
     assert np.array_equal(reused.map(f"{TEMPLATE}_cbf", run), found.map(f"{TEMPLATE}_cbf", run))
 
 
@@ -131,8 +119,7 @@ def test_two_commands_give_the_same_maps_and_a_mask_alone_can_be_reused(aslflow,
     first, second = (aslflow(EXAMPLES / "anatomy", output=name) for name in ("first", "second"))
     assert len(first.files(f"{TEMPLATE}_cbf.nii.gz")) == 1
     assert all(
-        a.read_bytes() == b.read_bytes()
-        for a, b in zip(first.files(".nii.gz"), second.files(".nii.gz"), strict=True)
+        a.read_bytes() == b.read_bytes() for a, b in zip(first.files(".nii.gz"), second.files(".nii.gz"), strict=True)
     )
     for file in (*second.files(".h5"), *second.files("preproc_T1w.nii.gz")):
         os.remove(file)
@@ -162,9 +149,7 @@ def test_an_unusable_t1w_is_flagged_and_the_maps_are_still_written(aslflow, tmp_
         Dataset(bids).t1w("sub-01", human().having("white", t1w=450).having("csf", t1w=1000), T1W)
     found = aslflow(bids)
     assert found.quality()["flags"] == {"anatomy_failed"} and "sub-01_T1w.nii.gz" in found.said
-    assert found.quality()["mean_brain_cbf"] == approx(43, abs=3) and not found.files(
-        f"{TEMPLATE}_cbf.nii.gz"
-    )
+    assert found.quality()["mean_brain_cbf"] == approx(43, abs=3) and not found.files(f"{TEMPLATE}_cbf.nii.gz")
 
 
 def test_a_registration_that_cannot_fit_is_flagged(aslflow, tmp_path):

@@ -41,9 +41,7 @@ def test_deconvolution_gives_the_true_plateau_and_rise(aslflow, dataset, measure
     times, sharp = course(found, dataset.root, "desc-deconvolved_cbf", step)
     fine = np.arange(0, times[-1], 0.01)
     true = TRUE_CHANGE * rat_flow(RAT_BLOCKS)(fine)
-    plateaus = [
-        sharp[(times > onset + 2.5) & (times < onset + length)].mean() for onset, length in RAT_BLOCKS
-    ]
+    plateaus = [sharp[(times > onset + 2.5) & (times < onset + length)].mean() for onset, length in RAT_BLOCKS]
     lags = [
         [half_rise(times, signal, onset) - half_rise(fine, true, onset) for onset, _ in RAT_BLOCKS]
         for signal in (sharp, course(found, dataset.root, raw, step)[1])
@@ -51,11 +49,7 @@ def test_deconvolution_gives_the_true_plateau_and_rise(aslflow, dataset, measure
     assert measured("worst plateau error (%)", 100 * np.abs(np.array(plateaus) / TRUE_CHANGE - 1).max()) < 10
     assert measured("worst half-rise error (s)", np.abs(lags[0]).max()) < 0.3
     assert measured("lag before (s)", np.mean(lags[1])) > 0.3
-    rows = {
-        row["signal"]: row
-        for row in table(found.file("desc-response_cbf.tsv", RUN))
-        if row["duration"] == "16"
-    }
+    rows = {row["signal"]: row for row in table(found.file("desc-response_cbf.tsv", RUN)) if row["duration"] == "16"}
     assert float(rows["deconvolved_flow"]["width"]) == approx(16, abs=0.5)
     assert float(rows["deconvolved_flow"]["onset"]) < float(rows["bold"]["onset"])
 
@@ -77,9 +71,7 @@ def test_a_kernel_from_one_stimulus_serves_the_others(aslflow, tmp_path, measure
         experiments.dual_flip(other, blocks=[(20.0, length)], noise=0.3)
         found = aslflow(other.root, "--dual-flip", "--transfer-function", kernel, output=f"out{length}")
         times, sharp = course(found, other.root, "desc-deconvolved_cbf", 0.5)
-        assert (
-            measured(f"r at {length:g} s", np.corrcoef(sharp, rat_flow([(20.0, length)])(times))[0, 1]) > 0.95
-        )
+        assert measured(f"r at {length:g} s", np.corrcoef(sharp, rat_flow([(20.0, length)])(times))[0, 1]) > 0.95
 
 
 def test_relative_change_is_against_the_sessions_resting_run(aslflow, tmp_path):
@@ -135,9 +127,7 @@ def test_kernels_on_different_steps_are_averaged():
 
 
 SPOILS = {
-    "length": lambda stem: save(
-        f"{stem}_bold.nii.gz", load(f"{stem}_bold.nii.gz")[..., :-3], RAT_SLICE.affine
-    ),
+    "length": lambda stem: save(f"{stem}_bold.nii.gz", load(f"{stem}_bold.nii.gz")[..., :-3], RAT_SLICE.affine),
     "grid": lambda stem: save(f"{stem}_bold.nii.gz", load(f"{stem}_bold.nii.gz")[1:], RAT_SLICE.affine),
     "repetition time": lambda stem: edit(f"{stem}_bold.json", RepetitionTime=0.6),
     "events": lambda stem: stem.with_name(f"{stem.name}_events.tsv").write_text("onset\tduration\n5\t5\n"),

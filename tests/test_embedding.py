@@ -83,17 +83,13 @@ def test_the_subject_workflow_writes_derivatives(tmp_path):
 
 def test_interfaces_work_alone(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    (tmp_path / "mask.nii").write_text("the user's own")
     run, gray = find_runs(EXAMPLES / "ye")[0], truth(EXAMPLES / "ye", "sub-01_label-gray_probseg") > 0.5
     mask = interfaces.BrainMask(in_file=run.asl_file, acquisition=run.acquisition).run().outputs.mask_file
-    r1 = (
-        interfaces.FitR1(in_file=run.saturation_file, times=list(run.saturation_times), mask_file=mask)
-        .run()
-        .outputs
-    )
+    assert (tmp_path / "mask.nii").read_text() == "the user's own"
+    r1 = interfaces.FitR1(in_file=run.saturation_file, times=list(run.saturation_times), mask_file=mask).run().outputs
     classes = (
-        interfaces.SegmentR1(
-            r1_file=r1.r1_file, saturation_ratio_file=r1.saturation_ratio_file, field_strength=1.5
-        )
+        interfaces.SegmentR1(r1_file=r1.r1_file, saturation_ratio_file=r1.saturation_ratio_file, field_strength=1.5)
         .run()
         .outputs
     )
@@ -106,18 +102,14 @@ def test_interfaces_work_alone(tmp_path, monkeypatch):
         "r1_file": r1.r1_file,
         "r1_kind": "rf_on",
     }
-    assert load(interfaces.FitTransitTime(**inputs).run().outputs.att_file)[gray].mean() == approx(
-        0.96, abs=0.05
-    )
+    assert load(interfaces.FitTransitTime(**inputs).run().outputs.att_file)[gray].mean() == approx(0.96, abs=0.05)
     # T1 of blood is 1.2 s in the simulation and 1.35 s by default, which costs 8.5% over the transit.
     assert load(interfaces.ComputeCBF(model="kinetic", att=0.96, **inputs).run().outputs.cbf_file)[
         gray
     ].mean() == approx(68.6, rel=0.02)
     task = find_runs(EXAMPLES / "kim")[0]
     maps = (
-        interfaces.ActivationGLM(
-            in_file=task.asl_file, events_file=task.events_file, acquisition=task.acquisition
-        )
+        interfaces.ActivationGLM(in_file=task.asl_file, events_file=task.events_file, acquisition=task.acquisition)
         .run()
         .outputs.maps
     )
@@ -146,7 +138,8 @@ def refuse(event, details):
         raise OSError("no network")
 sys.addaudithook(refuse)
 import matplotlib, numpy
-state = lambda: (dict(os.environ), os.getcwd(), numpy.geterr(), list(logging.root.handlers), matplotlib.rcParams["font.size"], "matplotlib.pyplot" in sys.modules)
+state = lambda: (dict(os.environ), os.getcwd(), numpy.geterr(), list(logging.root.handlers),
+    matplotlib.rcParams["font.size"], "matplotlib.pyplot" in sys.modules)
 before = state()
 from aslflow import Settings
 from aslflow.bids import find_runs

@@ -44,16 +44,12 @@ def test_a_killed_worker_costs_only_its_run(aslflow, tmp_path, monkeypatch):
     )
 
 
-@pytest.mark.parametrize(
-    "sign, moment", [(signal.SIGINT, "**/subtract"), (signal.SIGKILL, "sub-02/perf/*.nii.gz")]
-)
+@pytest.mark.parametrize("sign, moment", [(signal.SIGINT, "**/subtract"), (signal.SIGKILL, "sub-02/perf/*.nii.gz")])
 def test_an_interrupted_command_resumes_to_the_same_maps(aslflow, tmp_path, sign, moment):
     for subject in range(1, 5):
         plain_run(tmp_path / "bids", f"sub-0{subject}")
     process = start(tmp_path / "bids", tmp_path / "out", "--nprocs", "1")
-    while (
-        process.poll() is None and not (tmp_path / "out").exists() or not _appeared(tmp_path / "out", moment)
-    ):
+    while process.poll() is None and not (tmp_path / "out").exists() or not _appeared(tmp_path / "out", moment):
         assert process.poll() is None
         time.sleep(0.005)
     os.killpg(process.pid, sign)
@@ -61,9 +57,7 @@ def test_an_interrupted_command_resumes_to_the_same_maps(aslflow, tmp_path, sign
     assert all(np.isfinite(load(file)).all() for file in tmp_path.glob("out/sub-*/perf/sub-*.nii.gz"))
     resumed, whole = aslflow(tmp_path / "bids"), aslflow(tmp_path / "bids", output="whole")
     assert listing(resumed.root) == listing(whole.root)
-    assert all(
-        a.read_bytes() == b.read_bytes() for a, b in zip(resumed.files(".nii.gz"), whole.files(".nii.gz"))
-    )
+    assert all(a.read_bytes() == b.read_bytes() for a, b in zip(resumed.files(".nii.gz"), whole.files(".nii.gz")))
 
 
 def _appeared(root, pattern):
@@ -100,9 +94,7 @@ def test_a_finished_run_is_left_alone_unless_a_file_is_missing(aslflow, tmp_path
 def test_a_changed_option_or_input_leaves_nothing_stale(aslflow, tmp_path):
     work = ("-w", tmp_path / "work")
     assert aslflow(EXAMPLES / "multi-delay", *work, output="multi").files("_att.nii.gz")
-    assert not aslflow(EXAMPLES / "multi-delay", "--model", "consensus", *work, output="multi").files(
-        "_att.*"
-    )
+    assert not aslflow(EXAMPLES / "multi-delay", "--model", "consensus", *work, output="multi").files("_att.*")
     stem = plain_run(tmp_path / "bids")
     aslflow(tmp_path / "bids", *work)
     edit(f"{stem}_asl.json", LabelingEfficiency=0.425)
@@ -112,9 +104,7 @@ def test_a_changed_option_or_input_leaves_nothing_stale(aslflow, tmp_path):
 
 
 def test_no_stale_result_reaches_the_group(aslflow, tmp_path):
-    stems = [
-        plain_run(tmp_path / "bids", name) for name in ("sub-01", "sub-02", "sub-03_run-1", "sub-03_run-2")
-    ]
+    stems = [plain_run(tmp_path / "bids", name) for name in ("sub-01", "sub-02", "sub-03_run-1", "sub-03_run-2")]
     aslflow(tmp_path / "bids")
     edit(f"{stems[1]}_asl.json", LabelingEfficiency=0.7)
     os.remove(f"{stems[3]}_asl.nii.gz")
@@ -132,9 +122,7 @@ def test_no_stale_result_reaches_the_group(aslflow, tmp_path):
 def test_commands_for_different_subjects_share_one_output(tmp_path):
     for subject in "123":
         plain_run(tmp_path / "bids", f"sub-{subject}")
-    processes = [
-        start(tmp_path / "bids", tmp_path / "out", "--participant-label", subject) for subject in "1233"
-    ]
+    processes = [start(tmp_path / "bids", tmp_path / "out", "--participant-label", subject) for subject in "1233"]
     assert [process.communicate() and process.returncode for process in processes] == [0] * 4
     assert [plain_cbf(Derivatives(tmp_path / "out"), f"sub-{subject}") for subject in "123"] == approx(
         [PLAIN_CBF] * 3, rel=3e-3

@@ -32,8 +32,7 @@ def test_a_regional_deficit_is_found_where_it_is(aslflow, dataset, measured):
         level="group",
     )
     logp, z = (
-        load(found.root / f"group/{TEMPLATE}_contrast-loss_stat-{kind}_statmap.nii.gz")
-        for kind in ("logp", "z")
+        load(found.root / f"group/{TEMPLATE}_contrast-loss_stat-{kind}_statmap.nii.gz") for kind in ("logp", "z")
     )
     significant = logp > -np.log10(0.05)
     at_deficit = np.linalg.norm(POSITIONS - experiments.DEFICIT[0], axis=3) < experiments.DEFICIT[1] + 4
@@ -45,16 +44,11 @@ def test_a_regional_deficit_is_found_where_it_is(aslflow, dataset, measured):
 def test_cohorts_without_an_effect_seldom_show_one(measured, formula, name):
     random, hits = np.random.default_rng(0), 0
     for seed in range(200):
-        design = group_design(
-            formula, {"group": ["a", "b"] * 6, "age": random.normal(60, 9, 12).tolist()}, 12
-        )
-        maps = ndimage.gaussian_filter1d(random.normal(size=(12, 300)), 2, axis=1) + (
-            50 if name == "group" else 0
-        )
+        design = group_design(formula, {"group": ["a", "b"] * 6, "age": random.normal(60, 9, 12).tolist()}, 12)
+        maps = ndimage.gaussian_filter1d(random.normal(size=(12, 300)), 2, axis=1) + (50 if name == "group" else 0)
         maps[:2, :80] = np.nan
         hits += (
-            group.permutation_test(maps, design.matrix, design.weights(name), 199, seed).logp.max()
-            > group.SIGNIFICANT
+            group.permutation_test(maps, design.matrix, design.weights(name), 199, seed).logp.max() > group.SIGNIFICANT
         )
     assert 0 < measured("cohorts (%)", hits / 2) <= 8
 
@@ -70,9 +64,7 @@ def test_statistics_use_the_subjects_that_a_voxel_has_however_it_is_batched(monk
     )
     assert found.z[4] == found.logp[4] == 0
     monkeypatch.setattr(group, "_CHUNK", 100)
-    assert group.permutation_test(maps, design.matrix, design.weights("b - a"), 200).logp == approx(
-        found.logp
-    )
+    assert group.permutation_test(maps, design.matrix, design.weights("b - a"), 200).logp == approx(found.logp)
 
 
 def test_formulas_and_contrasts():
@@ -94,10 +86,7 @@ def study(tmp_path):
     """Derivatives of eight people, written by hand: CBF is 50 + the number, and a task raises it on the left."""
     bids, brain, random = tmp_path / "bids", load_template().mask, np.random.default_rng(0)
     bids.mkdir()
-    rows = [
-        f"sub-{number}\t{'ab'[number % 2]}\t{'n/a' if number == 2 else 20 + number**2}"
-        for number in range(1, 8)
-    ]
+    rows = [f"sub-{number}\t{'ab'[number % 2]}\t{'n/a' if number == 2 else 20 + number**2}" for number in range(1, 8)]
     (bids / "participants.tsv").write_text("\n".join(["participant_id\tgroup\tage", *rows]))
     for number, run in [(1, 1), (1, 2), (1, 3), *((number, 1) for number in range(2, 9))]:
         stem, seen = (
@@ -135,11 +124,7 @@ def test_who_cannot_be_in_the_model_is_told(aslflow, study):
         and "sub-8 is left out: it is missing from participants.tsv" in found.said
     )
     assert (
-        len(
-            json.loads((found.root / f"group/{TEMPLATE}_contrast-Age_stat-z_statmap.json").read_text())[
-                "Participants"
-            ]
-        )
+        len(json.loads((found.root / f"group/{TEMPLATE}_contrast-Age_stat-z_statmap.json").read_text())["Participants"])
         == 6
     )
 

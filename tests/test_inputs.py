@@ -49,6 +49,11 @@ def m0_on_another_grid(root):
     save(f"{plain_run(root)}_m0scan.nii.gz", fine, AFFINE @ to_coarse)
 
 
+def with_a_gap(series):
+    series[12, 14, 6, 1] = np.nan
+    return series
+
+
 def qform_alone(root):
     stem = plain_run(root)
     image = nib.Nifti1Image(series_of(PAIRS), None)
@@ -112,9 +117,7 @@ ORDINARY = {
     "milliseconds": in_milliseconds,
     "an unpaired first volume": lambda root: plain_run(root, types=("label", *PAIRS)),
     "an unpaired last volume": lambda root: plain_run(root, types=(*PAIRS, "control")),
-    "noRF and n/a": lambda root: plain_run(
-        root, types=("noRF", "control", "label", "n/a", "control", "label")
-    ),
+    "noRF and n/a": lambda root: plain_run(root, types=("noRF", "control", "label", "n/a", "control", "label")),
     "one volume as 3D": lambda root: plain_run(root, types=["deltam"], data=0.01 * ball()),
     "several M0 volumes": lambda root: plain_run(root, types=("m0scan", *PAIRS, "m0scan"), M0Type="Included"),
     "zeros at M0": lambda root: plain_run(
@@ -138,6 +141,7 @@ ORDINARY = {
     "uncompressed": uncompressed,
     "scaled integers": lambda root: both_images(root, dtype=np.int16),
     "NaN outside": lambda root: both_images(root, change=lambda data: np.where(data > 0, data, np.nan)),
+    "NaN in one voxel of one volume": lambda root: plain_run(root, data=with_a_gap(series_of(PAIRS))),
     "oblique": lambda root: both_images(root, affine=TURN @ AFFINE),
     "a qform alone": qform_alone,
     "inherited": inherited,
@@ -166,19 +170,13 @@ def test_a_read_only_dataset_with_an_odd_path_stays_as_it_was(aslflow, tmp_path)
 
 
 def test_each_run_gets_its_own_m0_or_the_shared_one(aslflow, tmp_path):
-    first, second, third = (
-        plain_run(tmp_path / "bids", f"sub-01_ses-a_run-{number}") for number in (1, 2, 3)
-    )
+    first, second, third = (plain_run(tmp_path / "bids", f"sub-01_ses-a_run-{number}") for number in (1, 2, 3))
     for file in second.parent.glob(f"{second.name}_m0scan.*"):
         file.unlink()
-    edit(
-        f"{first}_m0scan.json", IntendedFor=[f"ses-a/perf/{stem.name}_asl.nii.gz" for stem in (first, second)]
-    )
+    edit(f"{first}_m0scan.json", IntendedFor=[f"ses-a/perf/{stem.name}_asl.nii.gz" for stem in (first, second)])
     save(f"{third}_m0scan.nii.gz", 2 * ball())
     found = aslflow(tmp_path / "bids")
-    assert [plain_cbf(found, stem.name) / PLAIN_CBF for stem in (first, second, third)] == approx(
-        [1, 1, 0.5], rel=3e-3
-    )
+    assert [plain_cbf(found, stem.name) / PLAIN_CBF for stem in (first, second, third)] == approx([1, 1, 0.5], rel=3e-3)
 
 
 @pytest.mark.parametrize("direction, axis", [("k", 2), ("k-", 2), ("i-", 0)])
@@ -224,13 +222,9 @@ BROKEN = {
     "aslcontext.tsv: aslcontext lists 5 volumes and the image has 4": rewrite(
         "aslcontext.tsv", lambda text: text + b"label\n"
     ),
-    "aslcontext.tsv: volume_type 2 is 'tag'": rewrite(
-        "aslcontext.tsv", lambda text: text.replace(b"label", b"tag")
-    ),
+    "aslcontext.tsv: volume_type 2 is 'tag'": rewrite("aslcontext.tsv", lambda text: text.replace(b"label", b"tag")),
     "asl.json: PostLabelingDelay has 2 values": keys(PostLabelingDelay=[1, 2]),
-    "asl.json: the JSON is broken in line 3": rewrite(
-        "asl.json", lambda text: text.replace(b"1.8", b"1,8", 1)
-    ),
+    "asl.json: the JSON is broken in line 3": rewrite("asl.json", lambda text: text.replace(b"1.8", b"1,8", 1)),
     "m0scan.json: the JSON is broken": rewrite("m0scan.json", lambda text: text[:-1]),
     "asl.json: it is larger than the limit": rewrite("asl.json", lambda text: text + b" " * 2**24),
     "asl.nii.gz: the image is truncated": rewrite("asl.nii.gz", lambda data: data[:-2000]),
@@ -249,9 +243,7 @@ BROKEN = {
     "neither seconds nor milliseconds": keys(PostLabelingDelay=[1.8, 1.8, 1800, 1800]),
     "asl.json: LabelingEfficiency is 85": keys(LabelingEfficiency=85),
     "is not after BolusCutOffDelayTime": keys(**PASL, BolusCutOffDelayTime=2),
-    "asl.json: BolusCutOffFlag is False but": keys(
-        **PASL | {"BolusCutOffFlag": False}, BolusCutOffDelayTime=0.8
-    ),
+    "asl.json: BolusCutOffFlag is False but": keys(**PASL | {"BolusCutOffFlag": False}, BolusCutOffDelayTime=0.8),
     "m0scan.json: RepetitionTimePreparation of the M0": lambda stem: edit(
         f"{stem}_m0scan.json", RepetitionTimePreparation=0
     ),
@@ -263,11 +255,7 @@ def test_a_broken_run_gets_a_message_and_the_other_its_map(aslflow, tmp_path, wo
     BROKEN[words](plain_run(tmp_path / "bids", "sub-01_ses-bad"))
     plain_run(tmp_path / "bids", "sub-01_ses-good")
     checked = aslflow(tmp_path / "bids", "--check-only", status=1)
-    assert (
-        words in checked.said
-        and "ses-good: ready: model consensus" in checked.said
-        and not checked.root.exists()
-    )
+    assert words in checked.said and "ses-good: ready: model consensus" in checked.said and not checked.root.exists()
     found = aslflow(tmp_path / "bids", status=1)
     assert words in found.said.splitlines()[-1] and "Remedy: " in found.said
     assert [file.name for file in found.files("_ses-*_deltam.nii.gz")] == ["sub-01_ses-good_deltam.nii.gz"]
@@ -280,9 +268,7 @@ def test_a_broken_run_gets_a_message_and_the_other_its_map(aslflow, tmp_path, wo
         (lambda stem: save(f"{stem}_m0scan.nii.gz", 0 * ball()), "empty"),
         (lambda stem: save(f"{stem}_asl.nii.gz", series_of(["control"] * 4)), "identical"),
         (
-            lambda stem: save(
-                f"{stem}_m0scan.nii.gz", ball(), nib.affines.from_matvec(AFFINE[:3, :3], [400, 0, 0])
-            ),
+            lambda stem: save(f"{stem}_m0scan.nii.gz", ball(), nib.affines.from_matvec(AFFINE[:3, :3], [400, 0, 0])),
             "covers less",
         ),
         (rewrite("asl.nii.gz", lambda data: data[:-8] + bytes(4) + data[-4:]), "damaged"),
@@ -297,13 +283,9 @@ def test_what_only_the_voxels_show_gets_a_message(aslflow, tmp_path, spoil, word
 def test_a_huge_header_is_refused_under_a_cap_on_memory_and_time(tmp_path):
     header = nib.Nifti1Header()
     header.set_data_shape((2000, 2000, 2000, 4))
-    Path(f"{plain_run(tmp_path / 'bids')}_asl.nii.gz").write_bytes(
-        gzip.compress(header.binaryblock + bytes(2**20))
-    )
+    Path(f"{plain_run(tmp_path / 'bids')}_asl.nii.gz").write_bytes(gzip.compress(header.binaryblock + bytes(2**20)))
     capped = ["bash", "-c", 'ulimit -v 2000000 -t 30; exec "$@"', "-", sys.executable, "-m", "aslflow"]
-    done = subprocess.run(
-        [*capped, tmp_path / "bids", tmp_path / "out", "participant"], capture_output=True, text=True
-    )
+    done = subprocess.run([*capped, tmp_path / "bids", tmp_path / "out", "participant"], capture_output=True, text=True)
     assert done.returncode == 1 and "past the limit" in done.stdout
 
 

@@ -67,17 +67,13 @@ VALUES = st.one_of(
     st.lists(st.floats(0, 5), min_size=4, max_size=4),
     st.dictionaries(st.text(max_size=2), SCALARS, max_size=1),
 )
-TYPES = st.lists(
-    st.sampled_from(["control", "label", "m0scan", "deltam", "cbf", "n/a"]), min_size=4, max_size=4
-)
+TYPES = st.lists(st.sampled_from(["control", "label", "m0scan", "deltam", "cbf", "n/a"]), min_size=4, max_size=4)
 COUNTER = itertools.count()
 
 
 def seeded(examples):
     quiet = [HealthCheck.function_scoped_fixture, HealthCheck.too_slow]
-    return settings(
-        max_examples=examples, derandomize=True, deadline=None, database=None, suppress_health_check=quiet
-    )
+    return settings(max_examples=examples, derandomize=True, deadline=None, database=None, suppress_health_check=quiet)
 
 
 @seeded(600)
@@ -91,8 +87,7 @@ def test_any_sidecar_gives_a_run_or_our_error(tmp_path, changes, types, pulsed):
     with suppress(InputError):
         plan = make_plan(describe_run(file, keys, types), Settings())
         assert (
-            all(0 <= delay <= 20 for delay in plan.acquisition.delays)
-            and 0 < plan.constants.labeling_efficiency <= 1
+            all(0 <= delay <= 20 for delay in plan.acquisition.delays) and 0 < plan.constants.labeling_efficiency <= 1
         )
 
 
@@ -124,9 +119,7 @@ def test_any_events_give_finite_times_or_our_error(tmp_path, text):
 
 @pytest.fixture(scope="module", params=[1, 4], ids=["one delay", "four delays"])
 def scan(request):
-    protocol = Protocol(
-        timings=[(1.8 - 0.5 * index, 1.8) for index in range(request.param)] * 4, slice_step=0.03
-    )
+    protocol = Protocol(timings=[(1.8 - 0.5 * index, 1.8) for index in range(request.param)] * 4, slice_step=0.03)
     images = mix(human(), COARSE, protocol.signals(human(), COARSE.shape[2]), [pose()])
     return protocol, magnitude(images, 1, np.random.default_rng(0)), {}
 
@@ -151,13 +144,9 @@ def cbf_of(aslflow, tmp_path, protocol, series, scale=1.0, axes=(0, 1, 2), flips
     st.tuples(*[st.sampled_from([1, -1])] * 3),
     st.permutations(range(16)),
 )
-def test_cbf_depends_on_no_scale_and_no_order_of_axes_or_pairs(
-    aslflow, tmp_path, scan, power, axes, flips, order
-):
+def test_cbf_depends_on_no_scale_and_no_order_of_axes_or_pairs(aslflow, tmp_path, scan, power, axes, flips, order):
     protocol, series, cache = scan
     if not cache:
         cache["plain"] = cbf_of(aslflow, tmp_path, protocol, series)
-    difference = np.abs(
-        cbf_of(aslflow, tmp_path, protocol, series, 10**power, axes, flips, order) - cache["plain"]
-    )
+    difference = np.abs(cbf_of(aslflow, tmp_path, protocol, series, 10**power, axes, flips, order) - cache["plain"])
     assert cache["plain"].max() > 40 and difference.max() < 0.05

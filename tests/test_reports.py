@@ -21,9 +21,7 @@ MARKUP = "<img src=x onerror=alert(1)>"
 def opened(path):
     """The page in Chromium; it may log no error, ask for nothing, and must draw every picture."""
     browser_file = (
-        shutil.which("chromium")
-        or shutil.which("chromium-browser")
-        or pytest.skip("Chromium is not installed")
+        shutil.which("chromium") or shutil.which("chromium-browser") or pytest.skip("Chromium is not installed")
     )
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=browser_file, chromium_sandbox=os.geteuid() != 0)
@@ -78,9 +76,7 @@ def test_users_text_stays_text_and_a_failed_run_shows_its_cause(aslflow, tmp_pat
 def test_the_groups_page_names_outliers_and_sorts(aslflow, tmp_path):
     levels = dict(zip("123456", (0.8902, 0.8901, 0.8975, 0.8899, 0.8880, 0.8900)))
     for subject, level in levels.items():
-        plain_run(
-            tmp_path / "bids", f"sub-{subject}", data=series_of(["control"]) / 0.9 * [0.9, level, 0.9, level]
-        )
+        plain_run(tmp_path / "bids", f"sub-{subject}", data=series_of(["control"]) / 0.9 * [0.9, level, 0.9, level])
     aslflow(tmp_path / "bids")
     with opened(aslflow(tmp_path / "bids", level="group").root / "group.html") as page:
         assert page.locator("p.hint a[href='sub-3.html']").inner_text() == "sub-3"

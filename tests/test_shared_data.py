@@ -21,9 +21,7 @@ def median_cbf(found):
     return np.median(found.map("cbf")[found.map("desc-brain_mask") > 0])
 
 
-@pytest.mark.parametrize(
-    "name, limit, flags", [("pcasl-single", 7.2, set()), ("pcasl-motion", 10, {"motion"})]
-)
+@pytest.mark.parametrize("name, limit, flags", [("pcasl-single", 7.2, set()), ("pcasl-motion", 10, {"motion"})])
 def test_phantom_error(aslflow, measured, name, limit, flags):
     still = shared("phantoms/pcasl-single")
     gray = truth(still, "pv_gm") >= 0.9
@@ -58,9 +56,7 @@ def test_phantom_anatomy(aslflow, measured):
     found, gray = aslflow(root, "--pvc"), truth(root, "pv_gm")
     assert measured("Dice", dice(found.map("desc-tissue_dseg") == 1, truth(root, "dseg") == 1)) >= 0.85
     corrected = found.map("desc-pvGM_cbf")[np.abs(gray - 0.5) < 0.1].mean()
-    assert measured("half grey over pure", corrected / found.map("cbf")[gray >= 0.9].mean()) == approx(
-        1, abs=0.1
-    )
+    assert measured("half grey over pure", corrected / found.map("cbf")[gray >= 0.9].mean()) == approx(1, abs=0.1)
 
 
 @pytest.mark.parametrize("name, median", [("ds000240-sub01", 38), ("siemens-pcasl3d", 35)])
@@ -106,10 +102,7 @@ def test_made_up_paradigms_on_real_noise(aslflow, tmp_path, measured, name):
     found, rates = aslflow(bids), []
     for kind in ("perfusion", "bold"):
         z = np.array(
-            [
-                found.map(f"contrast-task_desc-{kind}_stat-z_statmap", f"sub-01_task-{task}")
-                for task in range(4)
-            ]
+            [found.map(f"contrast-task_desc-{kind}_stat-z_statmap", f"sub-01_task-{task}") for task in range(4)]
         )
         rates.append(measured(f"false {kind} (%)", 100 * np.mean(np.abs(z[z != 0]) > 1.96)))
     assert max(rates) < 8
@@ -122,10 +115,7 @@ def test_real_events_that_list_rest(aslflow, dataset):
     dataset.path(run, "perf", "events.tsv").unlink()
     shutil.copy(shared("sidecars/ds000234/task-motorphotic_events.tsv"), dataset.root)
     found = aslflow(dataset.root)
-    both = (
-        truth(dataset.root, f"{run}_label-both_probseg") * truth(dataset.root, f"{run}_label-gray_probseg")
-        > 0.5
-    )
+    both = truth(dataset.root, f"{run}_label-both_probseg") * truth(dataset.root, f"{run}_label-gray_probseg") > 0.5
     assert "'rest' is taken as the baseline" in found.said
     assert found.map("contrast-motorphotictask_desc-relative_cbf", run)[both].mean() == approx(48, abs=4)
 
@@ -160,10 +150,7 @@ def test_public_sidecars_that_are_refused(aslflow, tmp_path):
     stem = tmp_path / "old/sub-01/perf/sub-01_task-motorphotic"
     save(f"{stem}_asl.nii.gz", series_of(["control", "label"]))
     Path(f"{stem}_aslcontext.tsv").write_text("volume_type\ncontrol\nlabel\n")
-    shutil.copyfile(
-        shared("sidecars/ds000234/task-motorphotic_asl.json"), tmp_path / "old/task-motorphotic_asl.json"
-    )
+    shutil.copyfile(shared("sidecars/ds000234/task-motorphotic_asl.json"), tmp_path / "old/task-motorphotic_asl.json")
     assert (
-        "lacks ArterialSpinLabelingType, PostLabelingDelay"
-        in aslflow(tmp_path / "old", status=1, output="other").said
+        "lacks ArterialSpinLabelingType, PostLabelingDelay" in aslflow(tmp_path / "old", status=1, output="other").said
     )

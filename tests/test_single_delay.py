@@ -20,9 +20,7 @@ HEAD = human().having("gray", att=0.5).having("white", att=0.6)
 PULSED = Protocol("PASL", [(1.8, 0.8)] * 2, blood=Blood(efficiency=0.98, stays=True), presaturated=True)
 PROTOCOLS = {
     "PCASL": Protocol(timings=[(1.8, 1.8)] * 2, blood=Blood(stays=True)),
-    "CASL": Protocol(
-        "CASL", [(1.2, 2.0)] * 2, blood=Blood(efficiency=0.68, stays=True), order=("label", "control")
-    ),
+    "CASL": Protocol("CASL", [(1.2, 2.0)] * 2, blood=Blood(efficiency=0.68, stays=True), order=("label", "control")),
     "Q2TIPS": replace(PULSED, cutoff="Q2TIPS", pasl_type="FAIR"),
     "QUIPSSII": replace(PULSED, cutoff="QUIPSSII", pasl_type="EPISTAR"),
     "QUIPSS": replace(PULSED, cutoff="QUIPSS"),
@@ -45,8 +43,7 @@ def test_gray_matter_flow_is_true_in_the_first_slices_and_the_last(
     cbf, true = aslflow(dataset.root).map("cbf"), truth(dataset.root, "sub-01_cbf")
     gray = truth(dataset.root, "sub-01_label-gray_probseg") > 0.9
     errors = [
-        (cbf * gray)[..., part].sum() / (true * gray)[..., part].sum() - 1
-        for part in (slice(3), slice(-3, None))
+        (cbf * gray)[..., part].sum() / (true * gray)[..., part].sum() - 1 for part in (slice(3), slice(-3, None))
     ]
     assert measured("worst error (%)", 100 * np.abs(errors).max()) < 2
 
@@ -70,9 +67,7 @@ def test_outputs_lie_on_the_inputs_grid_with_their_constants(aslflow, tmp_path):
         "sidecar",
         "default",
     ]
-    assert all(
-        path.with_name(path.name.replace(".nii.gz", ".json")).exists() for path in found.files(".nii.gz")
-    )
+    assert all(path.with_name(path.name.replace(".nii.gz", ".json")).exists() for path in found.files(".nii.gz"))
 
 
 @pytest.mark.parametrize(
@@ -93,9 +88,7 @@ def test_a_flag_beats_the_sidecar(aslflow, tmp_path, options, factor):
     "manufacturer, scale, factor, flags",
     [("GE", 96, 1, set()), ("GE", 1, 1, set()), ("Philips", 96, 96, {"implausible_cbf"})],
 )
-def test_ges_scale_applies_only_to_ge_and_only_where_needed(
-    aslflow, tmp_path, manufacturer, scale, factor, flags
-):
+def test_ges_scale_applies_only_to_ge_and_only_where_needed(aslflow, tmp_path, manufacturer, scale, factor, flags):
     types = ("m0scan", "deltam")
     keys = {"Manufacturer": manufacturer, "NumberOfExcitations": 3, "M0Type": "Included"}
     plain_run(tmp_path / "bids", types=types, data=series_of(types) * [1, scale], **keys)
@@ -126,9 +119,7 @@ def gray_error(found, root):
 def test_a_slow_drift_of_two_millimeters_costs_little(aslflow, tmp_path, measured, direction):
     errors = []
     for distance in (0, 2):
-        poses = [
-            pose(distance * step * np.array(direction)) for step in np.linspace(0, 1, 24 if distance else 1)
-        ]
+        poses = [pose(distance * step * np.array(direction)) for step in np.linspace(0, 1, 24 if distance else 1)]
         dataset = Dataset(tmp_path / f"bids{distance}")
         dataset.asl(
             "sub-01",

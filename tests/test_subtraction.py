@@ -23,9 +23,7 @@ def test_each_scheme_gives_control_minus_label(method, count, order):
     assert subtract(*series(order * 32), method).values == approx(np.ones((1, count)))
 
 
-@pytest.mark.parametrize(
-    "method, order", [("surround", "control label"), ("pairwise", "control label label control")]
-)
+@pytest.mark.parametrize("method, order", [("surround", "control label"), ("pairwise", "control label label control")])
 def test_linear_drift_cancels(method, order):
     rows, acquisition = series(order.split() * 8)
     differences = subtract(rows + 0.3 * np.arange(rows.shape[1]), acquisition, method).values[0]
@@ -35,9 +33,7 @@ def test_linear_drift_cancels(method, order):
 def test_sinc_follows_a_wave_that_surround_does_not():
     rows, acquisition = series(["control", "label"] * 40)
     rows = rows + 5 * np.sin(0.5 * np.arange(80))
-    sinc, surround = (
-        np.abs(subtract(rows, acquisition, m).values[0, 14:-14] - 1).max() for m in ("sinc", "surround")
-    )
+    sinc, surround = (np.abs(subtract(rows, acquisition, m).values[0, 14:-14] - 1).max() for m in ("sinc", "surround"))
     assert sinc < 0.05 and surround > 0.5
 
 

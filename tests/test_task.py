@@ -18,17 +18,13 @@ BLOCKS = [(onset, 40.0) for onset in range(40, 400, 80)]
 PULSED = Blood(efficiency=0.98, stays=True)
 PROTOCOLS = {
     "FAIR": Protocol("PASL", [(1.4, 99.0)] * 85, 2.55, blood=PULSED, pasl_type="FAIR"),
-    "QUIPSS II": Protocol(
-        "PASL", [(1.4, 0.7)] * 108, 2.0, blood=PULSED, cutoff="QUIPSSII", presaturated=True
-    ),
+    "QUIPSS II": Protocol("PASL", [(1.4, 0.7)] * 108, 2.0, blood=PULSED, cutoff="QUIPSSII", presaturated=True),
     "PCASL": Protocol(timings=[(1.2, 1.5)] * 72, repetition_time=3.0, blood=Blood(stays=True)),
 }
 
 
 def region(root, name, run=RUN):
-    return (truth(root, f"{run}_label-{name}_probseg") > 0.5) & (
-        truth(root, f"{run}_label-gray_probseg") > 0.5
-    )
+    return (truth(root, f"{run}_label-{name}_probseg") > 0.5) & (truth(root, f"{run}_label-gray_probseg") > 0.5)
 
 
 def statistic(found, kind, stat, contrast="stimulus", run=RUN):
@@ -70,9 +66,7 @@ def test_flow_and_bold_are_told_apart(aslflow, dataset, measured, name, undersho
         for kind in ("perfusion", "bold")
     ]
     assert np.all(np.abs(np.array(figures + rates) - [48, 6, 0, 0, 5, 5]) < [4, 0.6, 3, 0.2, 1.5, 1.5])
-    assert statistic(found, "perfusion", "effect")[both].mean() == approx(
-        48 if name == "FAIR" else 0.48 * 60, rel=0.1
-    )
+    assert statistic(found, "perfusion", "effect")[both].mean() == approx(48 if name == "FAIR" else 0.48 * 60, rel=0.1)
     if name != "FAIR":
         assert found.map("cbf", RUN)[both].mean() == approx(60, rel=0.05)
 
@@ -108,13 +102,11 @@ def test_left_out_volumes_keep_the_others_at_their_times(aslflow, dataset):
     series[..., :6] = 5
     series[..., 50] *= 1.2
     save(file, series, SLICE.affine)
-    dataset.path(RUN, "perf", "aslcontext.tsv").write_text(
-        "\n".join(["volume_type", *["noRF"] * 6, *types[6:]])
-    )
+    dataset.path(RUN, "perf", "aslcontext.tsv").write_text("\n".join(["volume_type", *["noRF"] * 6, *types[6:]]))
     found = aslflow(dataset.root)
-    assert found.map("contrast-stimulus_desc-relative_cbf", RUN)[
-        region(dataset.root, "both")
-    ].mean() == approx(48, abs=4)
+    assert found.map("contrast-stimulus_desc-relative_cbf", RUN)[region(dataset.root, "both")].mean() == approx(
+        48, abs=4
+    )
     assert table(found.file("desc-confounds_timeseries.tsv", RUN))[50]["outlier"] == "1"
 
 
@@ -126,9 +118,9 @@ def test_differences_give_a_flow_map_and_no_bold_map(aslflow, dataset):
     dataset.path(RUN, "perf", "aslcontext.tsv").write_text("volume_type\n" + "deltam\n" * 72)
     edit(dataset.path(RUN, "perf", "asl.json"), RepetitionTime=6.0)
     found = aslflow(dataset.root)
-    assert found.map("contrast-stimulus_desc-relative_cbf", RUN)[
-        region(dataset.root, "flow")
-    ].mean() == approx(48, abs=6)
+    assert found.map("contrast-stimulus_desc-relative_cbf", RUN)[region(dataset.root, "flow")].mean() == approx(
+        48, abs=6
+    )
     assert not found.files("desc-bold_stat-z_statmap.nii.gz")
 
 
@@ -164,6 +156,4 @@ def test_a_task_that_cannot_be_analysed_leaves_the_resting_map(aslflow, tmp_path
     assert words in aslflow(bids, "--check-only", *options, status=1).said
     found = aslflow(bids, *options, status=1)
     assert words in found.said and "_events.tsv" in found.said
-    assert found.map("desc-normalized_cbf", RUN)[found.map("desc-brain_mask", RUN) > 0].mean() == approx(
-        1, abs=1e-3
-    )
+    assert found.map("desc-normalized_cbf", RUN)[found.map("desc-brain_mask", RUN) > 0].mean() == approx(1, abs=1e-3)

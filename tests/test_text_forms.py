@@ -43,15 +43,11 @@ FORMS = {
     "CRLF": lambda text: text.replace("\n", "\r\n"),
     "CR": lambda text: text.replace("\n", "\r"),
     "blank rows": lambda text: "\n\n" + text.replace("\n", "\n \n") + "\t\t\n",
-    "stray spaces": lambda text: (
-        text.replace('": "', ' ": " ') if text.startswith("{") else cells(" {} ".format)(text)
-    ),
+    "stray spaces": lambda text: text.replace('": "', ' ": " ') if text.startswith("{") else cells(" {} ".format)(text),
     "upper case": lambda text: text.upper().replace("FALSE", "false"),
     "commas": lambda text: text.replace("\t", ","),
     "semicolons": lambda text: text.replace("\t", ";"),
-    "semicolons and decimal commas": lambda text: values(lambda v: v.replace(".", ","))(text).replace(
-        "\t", ";"
-    ),
+    "semicolons and decimal commas": lambda text: values(lambda v: v.replace(".", ","))(text).replace("\t", ";"),
     "decimal commas": values(lambda v: v.replace(".", ",")),
     "title": lambda text: f"Study 7, exported 12:30\n\n{text}",
     "strings": lambda text: values(str)(text) if text.startswith("{") else cells('"{}"'.format)(text),
@@ -98,9 +94,7 @@ def test_participants(tmp_path, form):
 
 def test_units_are_converted_and_case_is_merged(tmp_path):
     events = read_events(
-        write(
-            tmp_path / "events.tsv", "onset\tduration\ttrial_type\n1 min\t500 ms\tGo\n70\t1\tgo\n80\t1\tgo\n"
-        )
+        write(tmp_path / "events.tsv", "onset\tduration\ttrial_type\n1 min\t500 ms\tGo\n70\t1\tgo\n80\t1\tgo\n")
     )
     assert events[0] == (60, 0.5, "go")
 

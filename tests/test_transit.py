@@ -25,9 +25,7 @@ def gray_of(dataset, share=0.9):
 @pytest.mark.parametrize("row", YE_TABLE)
 def test_yes_table_comes_back(aslflow, dataset, measured, row):
     experiments.ye_subject(dataset, "sub-01", row)
-    white, artery = (
-        truth(dataset.root, f"sub-01_label-{name}_probseg") > 0.5 for name in ("white", "artery")
-    )
+    white, artery = (truth(dataset.root, f"sub-01_label-{name}_probseg") > 0.5 for name in ("white", "artery"))
     for options in ((), ("--transit", "pooled", "--no-realign")):
         found = aslflow(dataset.root, "--t1-blood", 1.2, *options)
         quality = found.quality()
@@ -46,12 +44,7 @@ def test_a_late_territory_keeps_its_transit_time_and_flow(aslflow, dataset, meas
         gray_of(dataset, 0.7) & (truth(dataset.root, "sub-01_label-late_probseg") > 0.98),
     )
     assert (
-        abs(
-            measured(
-                "transit error (s)", np.mean((found.map("att") - truth(dataset.root, "sub-01_att"))[late])
-            )
-        )
-        < 0.15
+        abs(measured("transit error (s)", np.mean((found.map("att") - truth(dataset.root, "sub-01_att"))[late]))) < 0.15
     )
     ratio = found.map("cbf")[late].mean() / truth(dataset.root, "sub-01_cbf")[late].mean()
     assert abs(measured("flow error (%)", 100 * (ratio - 1))) < 10
@@ -75,16 +68,12 @@ def test_error_bars_cover_the_truth(aslflow, dataset, measured, noise):
             within = np.abs(found.map(name) - truth(dataset.root, f"sub-01_{name}")) < 1.96 * found.map(
                 f"stat-sd_{name}"
             )
-            covered.append(
-                measured(f"{name}{' without priors' * len(options)} (%)", 100 * within[gray].mean())
-            )
+            covered.append(measured(f"{name}{' without priors' * len(options)} (%)", 100 * within[gray].mean()))
         assert np.mean(found.map("abv")[gray] > 0) < 0.01
     assert all(90 <= share <= 98 for share in covered)
 
 
-PASL = Protocol(
-    "PASL", [(ti, 0.8) for ti in (0.6, 0.9, 1.2, 1.5, 1.8, 2.1, 2.5)] * 2, blood=Blood(efficiency=0.98)
-)
+PASL = Protocol("PASL", [(ti, 0.8) for ti in (0.6, 0.9, 1.2, 1.5, 1.8, 2.1, 2.5)] * 2, blood=Blood(efficiency=0.98))
 
 
 @pytest.mark.parametrize(
@@ -115,21 +104,15 @@ def test_arterial_blood_does_not_pass_for_flow(aslflow, dataset):
 
 
 def test_transit_time_needs_no_m0(aslflow, dataset):
-    dataset.asl(
-        "sub-01", CRISP, SLAB, Protocol(timings=DELAYS * 2, suppression_pulses=2), "Absent", noise=0.5
-    )
+    dataset.asl("sub-01", CRISP, SLAB, Protocol(timings=DELAYS * 2, suppression_pulses=2), "Absent", noise=0.5)
     found = aslflow(dataset.root)
-    assert found.map("att")[gray_of(dataset)].mean() == approx(0.9, abs=0.03) and not found.files(
-        "sub-01_cbf.nii.gz"
-    )
+    assert found.map("att")[gray_of(dataset)].mean() == approx(0.9, abs=0.03) and not found.files("sub-01_cbf.nii.gz")
 
 
 def test_a_crushed_and_an_uncrushed_run_are_analysed_together(aslflow, dataset):
     head = CRISP.having("gray", blood=0.002).with_region("artery", (-42, -20, 25), 14, blood=0.08)
     for name, crushed in (("crushed", True), ("plain", False)):
-        dataset.asl(
-            f"sub-01_acq-{name}", head, SLAB, Protocol(timings=[(0.2, 1.8)] * 2, crushed=crushed), noise=0.2
-        )
+        dataset.asl(f"sub-01_acq-{name}", head, SLAB, Protocol(timings=[(0.2, 1.8)] * 2, crushed=crushed), noise=0.2)
     found, run = aslflow(dataset.root, "--model", "kinetic", "--att", 0.9), "sub-01_acq-crushed"
     artery, gray = (truth(dataset.root, f"{run}_label-{name}_probseg") > 0.5 for name in ("artery", "gray"))
     assert dice(found.map("desc-arterial_mask", run) > 0, artery) > 0.95
@@ -164,10 +147,7 @@ def test_r1_from_each_source_segments_and_feeds_the_model(aslflow, dataset, sour
 
 def test_the_users_bands_beat_yes(aslflow):
     found = aslflow(EXAMPLES / "ye", "--r1-gm", 2.3, 2.9, "--r1-wm", 1.3, 1.9)
-    assert (
-        dice(found.map("desc-tissue_dseg") == 1, truth(EXAMPLES / "ye", "sub-01_label-white_probseg") > 0.5)
-        > 0.95
-    )
+    assert dice(found.map("desc-tissue_dseg") == 1, truth(EXAMPLES / "ye", "sub-01_label-white_probseg") > 0.5) > 0.95
 
 
 @pytest.mark.parametrize(
@@ -186,9 +166,7 @@ def test_fair_by_t1_difference_through_the_null(aslflow, measured):
     found = aslflow(EXAMPLES / "fair-t1")
     assert abs(measured("error (%)", found.map("cbf")[gray].mean() - 100)) < 10
     assert found.map("deltam")[gray].mean(axis=0).min() > 0
-    assert aslflow(EXAMPLES / "fair-t1", "--model", "kinetic").map("cbf")[gray].mean() == approx(
-        100, rel=0.05
-    )
+    assert aslflow(EXAMPLES / "fair-t1", "--model", "kinetic").map("cbf")[gray].mean() == approx(100, rel=0.05)
 
 
 def test_single_ti_fair_with_an_m0(aslflow, dataset):

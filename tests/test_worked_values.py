@@ -23,16 +23,12 @@ def test_consensus_quipss_two():
 
 
 def test_consensus_quipss_one_counts_the_time_after_its_saturation():
-    assert 0.01 / model(True, 1.8, np.inf, 1.0, labeling_efficiency=0.98).in_blood()[0] == approx(
-        102.52, abs=0.005
-    )
+    assert 0.01 / model(True, 1.8, np.inf, 1.0, labeling_efficiency=0.98).in_blood()[0] == approx(102.52, abs=0.005)
 
 
 def test_wongs_q():
     pasl = model(True, 1.4, np.inf, t1_blood=1.3)
-    assert pasl.in_tissue(1.0, 1 / 0.9 + 0.01 / 0.9) / pasl.in_tissue(1.0, 1 / 1.3) == approx(
-        0.9326, abs=5e-5
-    )
+    assert pasl.in_tissue(1.0, 1 / 0.9 + 0.01 / 0.9) / pasl.in_tissue(1.0, 1 / 1.3) == approx(0.9326, abs=5e-5)
 
 
 def test_kims_fair_signal():
@@ -46,9 +42,7 @@ def test_silvas_fair():
 
 
 def test_yes_efficiency_at_the_capillary():
-    unit = model(False, 0.0, 50.0, t1_blood=1.2, labeling_efficiency=0.88).in_tissue(
-        0.71, 0.8, rate_rf_on=1.6
-    )
+    unit = model(False, 0.0, 50.0, t1_blood=1.2, labeling_efficiency=0.88).in_tissue(0.71, 0.8, rate_rf_on=1.6)
     # In the steady state, ΔM/M0 = 2·α·f/(λ·R1).
     assert unit * 6000 * 0.9 * 1.6 / 2 == approx(0.487, abs=5e-4)
 

@@ -17,22 +17,16 @@ def _channels(images: Sequence[Array], mask: Array, zooms: Array) -> list[Array]
     """The images without the coil's shading, and without the vessels' and the fat's extremes."""
     shading = smooth_within(np.abs(images[0]), mask, 30 / zooms)
     even = [divide(image, np.maximum(shading, 0.2 * shading[mask].mean())) for image in images]
-    return [
-        np.clip(image, *np.percentile(image[dilate(mask, 2)], [0.5, 98])).astype(np.float32) for image in even
-    ]
+    return [np.clip(image, *np.percentile(image[dilate(mask, 2)], [0.5, 98])).astype(np.float32) for image in even]
 
 
-def _find_pose(
-    channels: list[Array], brain: Image, maps: list[Array], affine: Array, parameters: int
-) -> Array:
+def _find_pose(channels: list[Array], brain: Image, maps: list[Array], affine: Array, parameters: int) -> Array:
     mask, size = brain.data, float(np.cbrt(brain.zooms.prod()))
     region = dilate(mask, max(1, round(7 / size)))
-    offset = centroid(sum(maps[:3]) > 0.5, affine) - centroid(mask, brain.affine)
+    offset = centroid(np.sum(maps[:3], axis=0) > 0.5, affine) - centroid(mask, brain.affine)
     # A slab's centre is not the brain's.
     starts = [translation(offset + [0, 0, height]) for height in (0, 20, -20)] + [np.eye(4)]
-    fit = PoseFit(
-        Samples.of(channels, region, brain.affine, 4.5, 1000), maps, affine, np.hypot(4.5, 0.35 * size)
-    )
+    fit = PoseFit(Samples.of(channels, region, brain.affine, 4.5, 1000), maps, affine, np.hypot(4.5, 0.35 * size))
     pose = fit.search(starts)
     pose = fit.refine(pose.matrix, min(parameters, 9))
     fit = PoseFit(
@@ -54,9 +48,7 @@ def register_to_t1w(images: Sequence[Array], brain: Image, t1w: Image, fractions
     cropped = t1w.affine @ translation(np.array([side.start for side in box]))
     tissues = [head.upright(fraction[box], cropped)[0] for fraction in fractions]
     intensity, affine = head.upright(t1w.data[box], cropped)
-    scalp = np.minimum(intensity / np.percentile(intensity[tissues[1] > 0.5], 50), 1) * np.clip(
-        1 - sum(tissues), 0, 1
-    )
+    scalp = np.minimum(intensity / np.percentile(intensity[tissues[1] > 0.5], 50), 1) * np.clip(1 - sum(tissues), 0, 1)
     return _find_pose(_channels(images, brain.data, brain.zooms), brain, [*tissues, scalp], affine, 6)
 
 

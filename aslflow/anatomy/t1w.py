@@ -105,8 +105,7 @@ def _template_in_subject(from_template: str, image: Image) -> tuple[Array, Array
     )
     voxels = transform_points(np.linalg.inv(AFFINE), positions)
     brain, white = (
-        sample(m.astype(np.float32), voxels).reshape(image.data.shape)
-        for m in (template.mask, template.white)
+        sample(m.astype(np.float32), voxels).reshape(image.data.shape) for m in (template.mask, template.white)
     )
     return brain > 0.5, white
 
@@ -117,9 +116,7 @@ def _tissue_levels(image: Image, brain: Array, template_white: Array) -> Array:
     data, inner, expected = (volume[::2, ::2, ::2] for volume in (image.data, brain, template_white))
     capped = Image(np.minimum(data, np.percentile(data[inner], 99.5)), image.affine @ np.diag([2, 2, 2, 1]))
     labels = engine.three_classes(capped, inner)
-    classes = sorted(
-        (labels == label for label in np.unique(labels[inner])), key=lambda members: data[members].mean()
-    )
+    classes = sorted((labels == label for label in np.unique(labels[inner])), key=lambda members: data[members].mean())
     if len(classes) != 3 or np.argmax([expected[members].mean() for members in classes]) != 2:
         raise InputError("its white matter is not its brightest tissue, so it is not T1-weighted", _ADVICE)
     # Mixed voxels pull the darkest and the brightest class towards the middle one.

@@ -41,8 +41,6 @@ def load_template() -> Template:
     volumes = []
     for data, _ in fine_volumes():
         for axis in range(3):
-            data = ndimage.correlate1d(data, [0.25, 0.5, 0.25], axis)[
-                (slice(None),) * axis + (slice(None, None, 2),)
-            ]
+            data = ndimage.correlate1d(data, [0.25, 0.5, 0.25], axis)[(slice(None),) * axis + (slice(None, None, 2),)]
         volumes.append(np.ascontiguousarray(data))
     return Template(volumes[0], volumes[1], volumes[2], ndimage.binary_fill_holes(volumes[0] > 0.2))

@@ -62,21 +62,13 @@ def _required_keys(sidecar: Sidecar, labeling: str | None, header: Header) -> li
     if labeling == "PASL" and sidecar.flag("BolusCutOffFlag"):
         keys += ["BolusCutOffDelayTime", "BolusCutOffTechnique"]
     if min(header.shape) > 1:
-        keys += (
-            ["SliceTiming"]
-            if sidecar.choice("MRAcquisitionType", ("2D", "3D")) == "2D"
-            else ["MRAcquisitionType"]
-        )
+        keys += ["SliceTiming"] if sidecar.choice("MRAcquisitionType", ("2D", "3D")) == "2D" else ["MRAcquisitionType"]
     return keys
 
 
 def _refuse_unsupported(sidecar: Sidecar, types: tuple[str, ...]) -> None:
     echoes = sidecar.raw("EchoTime")
-    labeled = (
-        [str(time) for time, kind in zip(echoes, types) if kind in ASL_TYPES]
-        if isinstance(echoes, list)
-        else []
-    )
+    labeled = [str(time) for time, kind in zip(echoes, types) if kind in ASL_TYPES] if isinstance(echoes, list) else []
     several_echoes = len(set(labeled)) > 1 or isinstance(echoes, list) and len(echoes) not in (1, len(types))
     encoded = sidecar.mentions(r"hadamard|time.?encod|walsh", *_DESCRIPTIONS, *_DESCRIPTIONS_TOO)
     unsupported = {
@@ -87,9 +79,7 @@ def _refuse_unsupported(sidecar: Sidecar, types: tuple[str, ...]) -> None:
     }
     for name, found in unsupported.items():
         if found:
-            raise sidecar.error(
-                "", f"{name} ASL is not supported", "use a tool that models it, or leave the run out"
-            )
+            raise sidecar.error("", f"{name} ASL is not supported", "use a tool that models it, or leave the run out")
 
 
 def _times_per_volume(sidecar: Sidecar, key: str, count: int) -> tuple[float, ...]:
@@ -101,9 +91,7 @@ def _bolus(sidecar: Sidecar, types: tuple[str, ...], pulsed: bool) -> tuple[tupl
     if not pulsed:
         durations = _times_per_volume(sidecar, "LabelingDuration", len(types))
         if any(duration == 0 for duration, kind in zip(durations, types) if kind in ASL_TYPES):
-            raise sidecar.error(
-                "LabelingDuration", "LabelingDuration is 0 for a labelled volume", "give it in seconds"
-            )
+            raise sidecar.error("LabelingDuration", "LabelingDuration is 0 for a labelled volume", "give it in seconds")
         return durations, 0.0
     if "LabelingDuration" in sidecar:
         sidecar.note("LabelingDuration has no meaning in PASL and is not used")
@@ -114,13 +102,9 @@ def _bolus(sidecar: Sidecar, types: tuple[str, ...], pulsed: bool) -> tuple[tupl
     if not any(cutoffs):
         return (math.inf,) * len(types), 0.0
     # Two values are the first and the last saturation pulse, unless the series itself has two volumes' worth.
-    durations = (
-        (cutoffs[0],) * len(types) if len(cutoffs) <= 2 or len(cutoffs) != len(types) else tuple(cutoffs)
-    )
+    durations = (cutoffs[0],) * len(types) if len(cutoffs) <= 2 or len(cutoffs) != len(types) else tuple(cutoffs)
     if not all(duration for duration, kind in zip(durations, types) if kind in ASL_TYPES):
-        raise sidecar.error(
-            "BolusCutOffDelayTime", "BolusCutOffDelayTime starts with 0", "give TI1 in seconds"
-        )
+        raise sidecar.error("BolusCutOffDelayTime", "BolusCutOffDelayTime starts with 0", "give TI1 in seconds")
     return ((math.inf,) * len(types), max(durations)) if _is_quipss_one(sidecar) else (durations, 0.0)
 
 
@@ -145,11 +129,7 @@ def _suppression(sidecar: Sidecar) -> tuple[bool, int | None]:
 
 
 def _slice_timing(sidecar: Sidecar, header: Header) -> tuple[tuple[float, ...], int]:
-    if (
-        min(header.shape) == 1
-        and "SliceTiming" not in sidecar
-        or sidecar.text("MRAcquisitionType").upper() == "3D"
-    ):
+    if min(header.shape) == 1 and "SliceTiming" not in sidecar or sidecar.text("MRAcquisitionType").upper() == "3D":
         return (), 2
     times = sidecar.seconds("SliceTiming", _LONGEST_READOUT)
     direction = sidecar.choice("SliceEncodingDirection", ("i", "j", "k", "i-", "j-", "k-"))
@@ -217,9 +197,6 @@ def _flip_angle(sidecar: Sidecar, types: tuple[str, ...]) -> float | None:
 
 def _stored_scale(sidecar: Sidecar, types: tuple[str, ...]) -> float | None:
     """GE sums its averages, and amplifies the difference 32 times more than M0."""
-    if (
-        not re.match(r"GE(\b|_|MS|HC)|GENERAL ELECTRIC", sidecar.text("Manufacturer").upper())
-        or "control" in types
-    ):
+    if not re.match(r"GE(\b|_|MS|HC)|GENERAL ELECTRIC", sidecar.text("Manufacturer").upper()) or "control" in types:
         return None
     return 32 * (sidecar.number("NumberOfExcitations", 0.1, 1000) or 1.0)

@@ -23,20 +23,12 @@ def find_anatomical(folders: Sequence[Path], t1w: Path) -> dict[str, str]:
         subject = folder / f"sub-{entities.get('sub')}"
         files = sorted([*subject.glob("anat/sub-*"), *subject.glob("ses-*/anat/sub-*")])
         starts = [
-            file.name.partition(f"_{NAMES['mask']}.nii")[0]
-            for file in files
-            if f"_{NAMES['mask']}.nii" in file.name
+            file.name.partition(f"_{NAMES['mask']}.nii")[0] for file in files if f"_{NAMES['mask']}.nii" in file.name
         ]
         # sMRIPrep drops the entities in which the T1w images that it averaged differ.
-        fitting = [
-            start for start in starts if parse_name(f"{start}_T1w").entities.items() <= entities.items()
-        ]
+        fitting = [start for start in starts if parse_name(f"{start}_T1w").entities.items() <= entities.items()]
         if fitting:
             start = max(fitting, key=len)
-            wanted = {
-                f"{start}_{name}{end}": key
-                for key, name in NAMES.items()
-                for end in (".nii", ".nii.gz", ".h5")
-            }
+            wanted = {f"{start}_{name}{end}": key for key, name in NAMES.items() for end in (".nii", ".nii.gz", ".h5")}
             return {wanted[file.name]: str(file) for file in files if file.name in wanted}
     return {}

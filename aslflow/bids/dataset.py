@@ -122,16 +122,12 @@ def read_subject(bids_dir: str | Path, label: str, settings: Settings | None = N
     for run in sorted(runs, key=lambda run: run.name):
         try:
             subject.runs.append(
-                _with_anatomy(
-                    scans.attach(paired(replace(run, human=bool(human and run.human)))), index, settings
-                )
+                _with_anatomy(scans.attach(paired(replace(run, human=bool(human and run.human)))), index, settings)
             )
         except InputError as error:
             refusals.append(Refusal(entities=run.entities, error=error))
     if settings.dual_flip:
-        bold = [
-            file for file in index.images("bold", "func") if is_selected(parse_name(file).entities, settings)
-        ]
+        bold = [file for file in index.images("bold", "func") if is_selected(parse_name(file).entities, settings)]
         subject.flip_pairs, unpaired = find_flip_pairs(bold, inheritance)
         refusals += unpaired
     subject.refusals += refusals
@@ -144,9 +140,7 @@ def _read_series(file: Path, inheritance: Inheritance, settings: Settings) -> Ru
         raise InputError(f"{twin.name} is there too", "remove the one that is not the run", file)
     context = inheritance.nearest(file, "aslcontext", ".tsv")
     if context is None:
-        raise InputError(
-            "it has no aslcontext.tsv", "put one beside it, with each volume's volume_type", file
-        )
+        raise InputError("it has no aslcontext.tsv", "put one beside it, with each volume's volume_type", file)
     sidecar = Sidecar.read(inheritance.applicable(file, "asl", ".json"), file)
     if settings.bolus_duration and sidecar.text("ArterialSpinLabelingType").upper() != "PASL":
         sidecar.supply("LabelingDuration", settings.bolus_duration)
@@ -162,9 +156,7 @@ def _with_anatomy(run: Run, index: _Index, settings: Settings) -> Run:
         own = [file for file in files if parse_name(file).entities.get("ses") == run.entities.get("ses")]
         plain = sorted(own or files, key=lambda file: "ce" in parse_name(file).entities)
         if len(plain) > 1:
-            notes.append(
-                f"of several such images, {plain[0].name} is used; --bids-filter-file can choose another"
-            )
+            notes.append(f"of several such images, {plain[0].name} is used; --bids-filter-file can choose another")
         return plain[0] if plain else None
 
     notes = list(run.notes)

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from aslflow import __version__
-from aslflow.bids.names import folder_of, join_entities
+from aslflow.bids.names import IMAGE_EXTENSIONS, folder_of, join_entities
 from aslflow.bids.writing import PARTIAL_PREFIX, copy_whole, write_json, write_text
 from aslflow.errors import InputError
 from aslflow.record import Record
@@ -60,9 +60,7 @@ class Destination:
         stamps = {_relative(file, entities): stamp(file) for file in sources}
         contents = sorted((name, entry.get("Digest")) for name, entry in stamps.items())
         fingerprint = hashlib.sha256(repr((__version__, contents, options)).encode()).hexdigest()
-        return cls(
-            output_dir=output_dir, entities=entities, kind=kind, sources=stamps, fingerprint=fingerprint
-        )
+        return cls(output_dir=output_dir, entities=entities, kind=kind, sources=stamps, fingerprint=fingerprint)
 
     @property
     def name(self) -> str:
@@ -90,11 +88,7 @@ class Destination:
             "done",
             "excluded",
         )
-        return (
-            entry
-            if finished and all((self.output_dir / file).exists() for file in entry["Outputs"])
-            else None
-        )
+        return entry if finished and all((self.output_dir / file).exists() for file in entry["Outputs"]) else None
 
     def write_entry(self, status: str, **content: Any) -> None:
         """Log the analysis as "writing", "done", "excluded" or "failed"."""
@@ -111,11 +105,7 @@ class Destination:
 def _relative(file: Path, entities: Mapping[str, str]) -> str:
     """A raw file's path from the dataset's root, which is all that stays the same when a dataset moves."""
     subject = f"sub-{entities['sub']}"
-    return (
-        "/".join(file.parts[-file.parts[::-1].index(subject) - 1 :])
-        if subject in file.parts[-4:]
-        else file.name
-    )
+    return "/".join(file.parts[-file.parts[::-1].index(subject) - 1 :]) if subject in file.parts[-4:] else file.name
 
 
 def stamp(file: Path) -> dict[str, Any]:
@@ -137,9 +127,10 @@ def changed_source(entry: Mapping[str, Any], bids_dir: Path) -> str | None:
         if not file.exists():
             if known and not file.is_symlink():
                 return str(name)
-        elif (file.stat().st_size, file.stat().st_mtime_ns) != (known.get("Size"), known.get("Time")):
-            if stamp(file).get("Digest") != known.get("Digest"):
-                return str(name)
+            continue
+        touched = (file.stat().st_size, file.stat().st_mtime_ns) != (known.get("Size"), known.get("Time"))
+        if touched and stamp(file).get("Digest") != known.get("Digest"):
+            return str(name)
     return None
 
 
@@ -150,9 +141,7 @@ def read_entry(log: Path) -> dict[str, Any]:
     except (OSError, ValueError):
         return {}
     if entry.get("FormatVersion", 0) > FORMAT_VERSION:
-        raise InputError(
-            f"it was written by the later aslflow {entry.get('Version')}", "upgrade aslflow", log
-        )
+        raise InputError(f"it was written by the later aslflow {entry.get('Version')}", "upgrade aslflow", log)
     return dict(entry)
 
 
@@ -165,9 +154,7 @@ def subject_entries(output_dir: Path, label: str) -> dict[Path, dict[str, Any]]:
 def output_path(output_dir: Path, entry: Mapping[str, Any], name: str) -> Path | None:
     """The image or table of a finished analysis whose name ends so."""
     start = f"{entry['Name']}_{name}."
-    files = [
-        file for file in entry["Outputs"] if Path(file).name.startswith(start) and not file.endswith(".json")
-    ]
+    files = [file for file in entry["Outputs"] if Path(file).name.startswith(start) and not file.endswith(".json")]
     return output_dir / files[0] if files and entry["Status"] == "done" else None
 
 
@@ -191,11 +178,16 @@ def remove_partial_files(subject_dir: Path) -> None:
         file.unlink()
 
 
+def published_extension(path: str) -> str:
+    """A working file's extension in the dataset, where images are compressed."""
+    return ".nii.gz" if path.endswith(IMAGE_EXTENSIONS) else Path(path).suffix
+
+
 def publish(record: Record, destination: Destination) -> list[Path]:
     """Copy a record's files into the dataset, each with its JSON; the quality table and the log come last."""
     figures = destination.log.parent.parent / "figures"
     targets = {
-        name: destination.path(name + "".join(Path(entry["path"]).suffixes[-1:]).replace(".nii", ".nii.gz"))
+        name: destination.path(name + published_extension(entry["path"]))
         for name, entry in sorted(record.files.items(), key=lambda item: item[0] == QUALITY)
     }
     drawn = [
@@ -233,9 +225,7 @@ def _provenance(record: Record) -> dict[str, Any]:
 
 
 def _sidecar(record: Record, name: str, destination: Destination) -> dict[str, Any]:
-    own = {
-        key: value for key, value in record.files[name].items() if key[0].isupper() or isinstance(value, dict)
-    }
+    own = {key: value for key, value in record.files[name].items() if key[0].isupper() or isinstance(value, dict)}
     sources = [f"bids:raw:{source}" for source in destination.sources]
     return own | _provenance(record) | {"Sources": sources, "FormatVersion": FORMAT_VERSION}
 

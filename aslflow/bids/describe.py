@@ -38,9 +38,7 @@ def describe_run(
     path = Path(os.path.abspath(asl_file))
     words = metadata.get("volume_type", metadata.get("aslcontext")) if volume_types is None else volume_types
     if words is None:
-        raise InputError(
-            "the volumes' types are not given", 'pass volume_types=["control", "label", …]', path
-        )
+        raise InputError("the volumes' types are not given", 'pass volume_types=["control", "label", …]', path)
     implied = {"M0Type": "Separate"} if m0_file else {"M0Type": "Included"} if "m0scan" in words else {}
     run = paired(read_series(path, Sidecar([(path, {**implied, **metadata})]), words, path))
     if m0_file is not None:
@@ -50,9 +48,7 @@ def describe_run(
         raise InputError("M0Type is Separate, and no M0 scan is given", "pass m0_file", path)
     events, t1w = (Path(os.path.abspath(file)) if file else None for file in (events_file, t1w_file))
     named = {"sub": as_label(path.name.split(".")[0]) or "unnamed"}
-    return replace(
-        run, entities=run.entities if "sub" in run.entities else named, events_file=events, t1w_file=t1w
-    )
+    return replace(run, entities=run.entities if "sub" in run.entities else named, events_file=events, t1w_file=t1w)
 
 
 def read_series(asl_file: Path, sidecar: Sidecar, words: Sequence[str], context_file: Path) -> Run:
@@ -100,24 +96,18 @@ def with_m0_scan(run: Run, file: Path, sidecar: Sidecar) -> Run:
     if key in sidecar:
         times = tuple(sidecar.per_volume(key, sidecar.seconds(key, LONGEST_DELAY), header.volumes))
         if len(set(times)) < 3:
-            raise sidecar.error(
-                key, f"{key} has fewer than three different values", "give one for each volume"
-            )
+            raise sidecar.error(key, f"{key} has fewer than three different values", "give one for each volume")
         run = replace(run, saturation_file=file, saturation_times=times)
     else:
         times = recovery_times(sidecar, header)
         if not times or not all(times):
             raise _no_repetition_time(sidecar)
         if sidecar.flag("BackgroundSuppression"):
-            sidecar.note(
-                f"the sidecar of {file.name} says BackgroundSuppression; an M0 scan is taken to have none"
-            )
+            sidecar.note(f"the sidecar of {file.name} says BackgroundSuppression; an M0 scan is taken to have none")
         run = replace(run, m0_files=(*run.m0_files, file), m0_times=run.m0_times + times)
     return replace(run, sources=(*run.sources, file, *sidecar.files), notes=(*run.notes, *sidecar.notes))
 
 
 def _no_repetition_time(sidecar: Sidecar) -> InputError:
     key = "RepetitionTimePreparation"
-    return sidecar.error(
-        key, f"{key} of the M0 is missing or 0, and nothing else gives it", "add it, in seconds"
-    )
+    return sidecar.error(key, f"{key} of the M0 is missing or 0, and nothing else gives it", "add it, in seconds")

@@ -65,9 +65,7 @@ def _check_angles(files: list[Path], angles: list[float]) -> None:
         cause = f"it has no partner: no other _bold run of its task has a FlipAngle other than {angles[0]:g}"
     elif len(set(angles)) != 2:
         listed = ", ".join(f"{file.name} {angle:g}" for file, angle in zip(files, angles))
-        cause = (
-            f"the task's flip angles are {'equal' if len(set(angles)) == 1 else 'more than two'} ({listed})"
-        )
+        cause = f"the task's flip angles are {'equal' if len(set(angles)) == 1 else 'more than two'} ({listed})"
     else:
         return
     raise InputError(cause, "--dual-flip needs runs of one task at exactly two values of FlipAngle", files[0])

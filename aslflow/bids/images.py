@@ -110,8 +110,8 @@ def _holds(path: Path, needed: int) -> bool:
         return False
 
 
-def load_series(path: str | Path) -> Image:
-    """A 4D image. Values that are not finite become 0."""
+def load_series(path: str | Path, finite: bool = True) -> Image:
+    """A 4D image. With `finite`, values that are not become 0."""
     image, header = _open(Path(path))
     try:
         data = np.asarray(_stored_values(Path(path), image), dtype=np.float32)
@@ -119,7 +119,7 @@ def load_series(path: str | Path) -> Image:
         raise InputError(f"the image is truncated or damaged ({error})", _COPY_AGAIN, path) from None
     if (image.dataobj.slope, image.dataobj.inter) != (1, 0):
         data = data * np.float32(image.dataobj.slope) + np.float32(image.dataobj.inter)
-    if image.get_data_dtype().kind == "f" and not np.isfinite(data.sum(dtype=np.float32)):
+    if finite and not np.isfinite(data.sum(dtype=np.float32)):
         data = np.nan_to_num(data, nan=0, posinf=0, neginf=0)
     return Image(data.reshape((*header.shape, header.volumes), order="F"), header.affine)
 

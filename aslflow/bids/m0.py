@@ -39,9 +39,7 @@ class M0Scans:
         if run.m0_type == "Separate" and not scans + saturated:
             hint = "; one in fmap/ is for distortion correction" if self._in_fmap else ""
             cause = f"M0Type is Separate, but no _m0scan in perf/ is meant for this run{hint}"
-            raise InputError(
-                cause, "add the scan, name the run in its IntendedFor, or correct M0Type", run.asl_file
-            )
+            raise InputError(cause, "add the scan, name the run in its IntendedFor, or correct M0Type", run.asl_file)
         if run.m0_type != "Separate" and any(file.parent == run.asl_file.parent for file in plain):
             run = replace(run, notes=(*run.notes, f"M0Type is {run.m0_type}, so no separate M0 scan is used"))
         for file in scans + saturated:

@@ -26,9 +26,7 @@ def parse_name(path: str | Path) -> Name:
     """
     *parts, last = Path(path).name.split("_")
     suffix, dot, extension = last.partition(".")
-    return Name(
-        {key: value for key, _, value in (part.partition("-") for part in parts)}, suffix, dot + extension
-    )
+    return Name({key: value for key, _, value in (part.partition("-") for part in parts)}, suffix, dot + extension)
 
 
 def join_entities(entities: Mapping[str, str]) -> str:
@@ -66,15 +64,12 @@ class Inheritance:
             level = [
                 (name.entities.items(), path)
                 for path, name in self._listing(folder)
-                if name[1:] == (suffix, extension)
-                and extra.items() <= name.entities.items() <= wanted.items()
+                if name[1:] == (suffix, extension) and extra.items() <= name.entities.items() <= wanted.items()
             ]
             level.sort(key=lambda entry: len(entry[0]))
             for (general, first), (specific, second) in zip(level, level[1:]):
                 if not general <= specific:
-                    raise InputError(
-                        f"{first.name} and {second.name} both apply to it", "merge the two", image
-                    )
+                    raise InputError(f"{first.name} and {second.name} both apply to it", "merge the two", image)
             found += [path for _, path in level]
         return found
 

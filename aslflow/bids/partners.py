@@ -41,9 +41,7 @@ def _closest(run: Run, others: list[Run]) -> Run | None:
     """The one run of the same session and task whose name is most like this one's."""
     apart = [(differing_entities(run.asl_file, other.asl_file), other) for other in others]
     ranked = sorted(((len(keys), i) for i, (keys, _) in enumerate(apart) if not keys & {"ses", "task"}))
-    return (
-        apart[ranked[0][1]][1] if ranked and [size for size, _ in ranked].count(ranked[0][0]) == 1 else None
-    )
+    return apart[ranked[0][1]][1] if ranked and [size for size, _ in ranked].count(ranked[0][0]) == 1 else None
 
 
 def _sole_partner(run: Run, halves: list[Run]) -> Run | None:
@@ -73,7 +71,7 @@ def check_same_experiment(
         difference = f"length ({first.volumes} and {second.volumes} volumes)"
     elif not first.shares_grid(second):
         difference = "grid"
-    elif len(times[0]) != len(times[1]) or not np.allclose(*times, rtol=1e-4):
+    elif len(times[0]) != len(times[1]) or not np.allclose(times[0], times[1], rtol=1e-4):
         difference = "repetition time (TR)"
     elif listed[0] != listed[1]:
         difference = "events"
@@ -86,9 +84,7 @@ def check_same_experiment(
 def _fast_casl(control: Run, label: Run) -> Run:
     both = (control.acquisition, label.acquisition)
     files = (control.asl_file, label.asl_file)
-    check_same_experiment(
-        files, tuple(a.volume_times for a in both), (control.events_file, label.events_file)
-    )
+    check_same_experiment(files, tuple(a.volume_times for a in both), (control.events_file, label.events_file))
     if both[0].timings != both[1].timings or both[0].flip_angle != both[1].flip_angle:
         cause = f"it and {label.asl_file.name} differ in labelling duration, delay or FlipAngle"
         raise InputError(cause, "the two must share one protocol", control.asl_file)
@@ -97,9 +93,7 @@ def _fast_casl(control: Run, label: Run) -> Run:
 
 def _join_crushed(series: list[Run]) -> list[Run]:
     resting = [run for run in series if run.events_file is None]
-    crushed = [
-        run for run in resting if run.acquisition.timings and all(t.crusher for t in run.acquisition.timings)
-    ]
+    crushed = [run for run in resting if run.acquisition.timings and all(t.crusher for t in run.acquisition.timings)]
     plain = [run for run in resting if not any(run.acquisition.crushers)]
     runs = list(series)
     for run in crushed:

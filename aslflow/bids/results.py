@@ -44,9 +44,7 @@ class Result:
     def matching(self, pattern: str) -> list[str]:
         """What a regular expression's group finds in the endings of its files."""
         start = f"{self.stem.name}_"
-        names = sorted(
-            file.name[len(start) :] for file in self.stem.parent.iterdir() if file.name.startswith(start)
-        )
+        names = sorted(file.name[len(start) :] for file in self.stem.parent.iterdir() if file.name.startswith(start))
         return [found[1] for name in names if (found := re.fullmatch(pattern, name))]
 
 
@@ -75,21 +73,15 @@ def read_rows(path: Path, required: str) -> list[dict[str, Any]]:
     return [{name: value(name, cell) for name, cell in zip(columns, row)} for row in zip(*columns.values())]
 
 
-def find_results(
-    output_dir: Path, bids_dir: Path, settings: Settings
-) -> tuple[list[Result], list[dict[str, str]]]:
+def find_results(output_dir: Path, bids_dir: Path, settings: Settings) -> tuple[list[Result], list[dict[str, str]]]:
     """The selected runs that are finished and up to date, and the others with their reasons."""
     wanted = {label.removeprefix("sub-") for label in settings.participant_label}
-    present = {
-        path.name[4:] for root in (output_dir, bids_dir) for path in root.glob("sub-*") if path.is_dir()
-    }
+    present = {path.name[4:] for root in (output_dir, bids_dir) for path in root.glob("sub-*") if path.is_dir()}
     results, left_out = [], []
     for label in sorted(wanted or present):
         own, absent = _subject_results(output_dir, bids_dir, label, settings)
         results += own
-        left_out += (
-            absent if own or absent else [absence(f"sub-{label}", "it has no participant-level results")]
-        )
+        left_out += absent if own or absent else [absence(f"sub-{label}", "it has no participant-level results")]
     return results, left_out
 
 

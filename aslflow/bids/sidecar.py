@@ -69,9 +69,7 @@ class Sidecar:
         value = self._entries.get(_fold(key), (None,))[0]
         value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
         value = list(value) if isinstance(value, tuple) else value
-        return (
-            None if value == [] or isinstance(value, str) and value.strip().lower() in ("", "n/a") else value
-        )
+        return None if value == [] or isinstance(value, str) and value.strip().lower() in ("", "n/a") else value
 
     def __contains__(self, key: str) -> bool:
         return self.raw(key) is not None
@@ -84,9 +82,7 @@ class Sidecar:
     def mentions(self, pattern: str, *keys: str) -> bool:
         """Whether a key's name, or the text of one of `keys`, matches a pattern."""
         names = [name for name, (value, _) in self._entries.items() if _TRUTHS.get(str(value).lower(), True)]
-        return any(
-            re.search(pattern, text, re.IGNORECASE) for text in names + [self.text(key) for key in keys]
-        )
+        return any(re.search(pattern, text, re.IGNORECASE) for text in names + [self.text(key) for key in keys])
 
     def error(self, key: str, cause: str, remedy: str) -> InputError:
         """An error in the file that holds the key, or should hold it."""
@@ -131,19 +127,13 @@ class Sidecar:
             values.append(number * factors[unit])
         return values
 
-    def number(
-        self, key: str, low: float, high: float, units: Mapping[str, float] | None = None
-    ) -> float | None:
+    def number(self, key: str, low: float, high: float, units: Mapping[str, float] | None = None) -> float | None:
         """One number within a range."""
         values = self.numbers(key, units)
         if values and (len(set(values)) > 1 or not low <= values[0] <= high):
-            raise self.error(
-                key, f"{key} is {self.text(key)[:60]}", f"give one number from {low:g} to {high:g}"
-            )
+            raise self.error(key, f"{key} is {self.text(key)[:60]}", f"give one number from {low:g} to {high:g}")
         if values and may_group_thousands(self.raw(key)) and 1000 * values[0] <= high:
-            raise self.error(
-                key, f"{key} is {self.text(key)!r}, which can be read in two ways", "write no comma"
-            )
+            raise self.error(key, f"{key} is {self.text(key)!r}, which can be read in two ways", "write no comma")
         return values[0] if values else None
 
     def seconds(self, key: str, longest: float) -> list[float]:
@@ -157,9 +147,7 @@ class Sidecar:
             cause = f"{key} is {self.text(key)[:60]}, which is neither seconds nor milliseconds throughout"
             raise self.error(key, cause, "give seconds")
         if in_ms:
-            self.note(
-                f"{key} in {self._entries[_fold(key)][1].name} can only be milliseconds: converted to seconds"
-            )
+            self.note(f"{key} in {self._entries[_fold(key)][1].name} can only be milliseconds: converted to seconds")
         return times
 
     def per_volume(self, key: str, values: list[float], count: int) -> list[float]:

@@ -32,9 +32,7 @@ def read_paradigm(path: Path, times: Sequence[float] | Array) -> Paradigm | None
     """The events, checked against the volumes' times (s); None for a file without any."""
     events = read_events(path)
     if events and not len(times):
-        raise InputError(
-            "the times of the run's volumes are unknown", "add RepetitionTime to its sidecar", path
-        )
+        raise InputError("the times of the run's volumes are unknown", "add RepetitionTime to its sidecar", path)
     try:
         return Paradigm.for_scan(events, np.asarray(times)) if events else None
     except InputError as error:
@@ -63,23 +61,15 @@ class Participants:
         if 2 * sum(split_number(cell) is not None for cell in cells) <= len(cells):
             return self.table.words(column)
         quantities = self.table.quantities(column)
-        units = {
-            quantity[1][:1] + quantity[1][1:2] * (quantity[1][:1] != "y")
-            for quantity in quantities
-            if quantity
-        }
+        units = {quantity[1][:1] + quantity[1][1:2] * (quantity[1][:1] != "y") for quantity in quantities if quantity}
         if len(units - {""}) > 1:
-            raise InputError(
-                f"the column {column} mixes units", "write plain numbers in one unit", self.table.file
-            )
+            raise InputError(f"the column {column} mixes units", "write plain numbers in one unit", self.table.file)
         return [quantity[0] if quantity else None for quantity in quantities]
 
     def is_human(self, label: str) -> bool:
         """Whether the subject's species, if given, is ours."""
         row = self.row(label)
-        species = (
-            self.table.columns["species"][row] if row is not None and "species" in self.table.columns else ""
-        )
+        species = self.table.columns["species"][row] if row is not None and "species" in self.table.columns else ""
         return is_missing(species) or bool(re.search("homo|human", species, re.IGNORECASE))
 
 
@@ -89,9 +79,7 @@ def read_label_names(path: Path) -> dict[int, str]:
     names = table.columns.get("name", table.columns.get("label"))
     if names is None:
         raise InputError("it has no column `name`", "give each region's index and name", path)
-    return {
-        round(index[0]): name for index, name in zip(table.quantities("index"), names) if index and index[0]
-    }
+    return {round(index[0]): name for index, name in zip(table.quantities("index"), names) if index and index[0]}
 
 
 def read_kernel(path: str | Path) -> Kernel:
@@ -103,9 +91,7 @@ def read_kernel(path: str | Path) -> Kernel:
     if len(times) < 2 or not (
         steps.min() > 0 and np.ptp(steps) < 0.02 * steps.min() and 0 <= times[0] <= times[-1] < 600
     ):
-        raise InputError(
-            "its times are not evenly spaced seconds from 0 up", "give a row for each time step", path
-        )
+        raise InputError("its times are not evenly spaced seconds from 0 up", "give a row for each time step", path)
     if not weights.sum() > 0:
         raise InputError("its weights do not add up to more than 0", "give a number in each row", path)
     return Kernel(times, weights / weights.sum())
@@ -119,25 +105,19 @@ def read_recording(path: Path, sidecar: Sidecar) -> tuple[Array, Array]:
     if start is None or start[1] not in ("", "s"):
         raise sidecar.error("StartTime", "StartTime is not a number of seconds", "correct it")
     column = _flow_column(sidecar)
-    rows = [
-        re.split("[\t;]", line) for line in read_text(path, MAX_RECORDING_BYTES).splitlines() if line.strip()
-    ]
+    rows = [re.split("[\t;]", line) for line in read_text(path, MAX_RECORDING_BYTES).splitlines() if line.strip()]
     samples = [split_number(row[column]) if column < len(row) else None for row in rows]
     if samples and samples[0] is None and not is_missing(rows[0][-1].strip()):
         del samples[0]
     known = np.flatnonzero([sample is not None for sample in samples])
     if len(known) < max(2, 0.9 * len(samples)):
-        raise InputError(
-            "it holds too few numbers", "give one sample a line, with tabs between columns", path
-        )
+        raise InputError("it holds too few numbers", "give one sample a line, with tabs between columns", path)
     return start[0] + known / rate, np.array([sample[0] for sample in samples if sample is not None])
 
 
 def _flow_column(sidecar: Sidecar) -> int:
     names = [str(name) for name in np.atleast_1d(sidecar.raw("Columns"))]
-    flows = [
-        i for i, name in enumerate(names) if re.search("ldf|flow|flux|doppler|cbf|perf", name, re.IGNORECASE)
-    ]
+    flows = [i for i, name in enumerate(names) if re.search("ldf|flow|flux|doppler|cbf|perf", name, re.IGNORECASE)]
     if len(names) > 1 and len(flows) != 1:
         raise sidecar.error("Columns", f"which of the Columns {names} is the flow is unclear", "name it ldf")
     return flows[0] if flows else 0

@@ -24,9 +24,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _MISSING = ("", "n/a", "na", "nan", "#n/a", "null")
-_NUMBER = re.compile(
-    r"([+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?)\s*([^\d\s.,+-][^\d]{0,12})?", re.IGNORECASE
-)
+_NUMBER = re.compile(r"([+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?)\s*([^\d\s.,+-][^\d]{0,12})?", re.IGNORECASE)
 _SECONDS = {"s": 1, "sec": 1, "secs": 1, "second": 1, "seconds": 1, "ms": 1e-3, "msec": 1e-3, "min": 60}
 _SECONDS |= {"milliseconds": 1e-3}
 
@@ -34,9 +32,7 @@ _SECONDS |= {"milliseconds": 1e-3}
 def require_content(path: Path) -> None:
     """Refuse a file that is not there, such as a DataLad link whose content was never fetched."""
     if path.is_symlink() and not path.exists():
-        raise InputError(
-            "this link's content is not there", "fetch it with `datalad get`, or mend the link", path
-        )
+        raise InputError("this link's content is not there", "fetch it with `datalad get`, or mend the link", path)
     if not path.is_file():
         raise InputError("there is no such file", "check the path", path)
 
@@ -48,13 +44,9 @@ def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
         with gzip.open(path, "rb") if path.suffix == ".gz" else path.open("rb") as file:
             raw = file.read(limit + 1)
     except (OSError, EOFError, zlib.error) as error:
-        raise InputError(
-            f"it cannot be read ({error})", "check its permissions, or copy it again", path
-        ) from None
+        raise InputError(f"it cannot be read ({error})", "check its permissions, or copy it again", path) from None
     if len(raw) > limit:
-        raise InputError(
-            f"it is larger than the limit of {limit >> 20} MB", "check that it is the right file", path
-        )
+        raise InputError(f"it is larger than the limit of {limit >> 20} MB", "check that it is the right file", path)
     text = unicodedata.normalize("NFC", _decode(raw))
     text = re.sub("[\ufeff\u200b\x00\x1a]", "", re.sub("[\u00a0\u202f]", " ", text))
     return re.sub("\r+\n?", "\n", text)
@@ -87,13 +79,9 @@ def read_json(path: Path) -> dict[str, Any]:
     try:
         content = json.loads(text, object_pairs_hook=unique, strict=False)
     except json.JSONDecodeError as error:
-        raise InputError(
-            f"the JSON is broken in line {error.lineno}: {error.msg}", "mend that line", path
-        ) from None
+        raise InputError(f"the JSON is broken in line {error.lineno}: {error.msg}", "mend that line", path) from None
     except (RecursionError, ValueError) as error:
-        raise (
-            error if isinstance(error, InputError) else InputError("the JSON is broken", "mend it", path)
-        ) from None
+        raise (error if isinstance(error, InputError) else InputError("the JSON is broken", "mend it", path)) from None
     if not isinstance(content, dict):
         raise InputError("the JSON is not an object", 'write {"Key": value, …}', path)
     return content
@@ -180,9 +168,7 @@ def read_table(path: Path, required: tuple[str, ...]) -> Table:
             plain = delimiter != " " or header[: len(required)] == list(required) and len(required) > 1
             if set(required) <= set(header) and plain:
                 return _body(path, header, lines, start + 1, delimiter)
-    raise InputError(
-        f"no header has the column {' and '.join(required)}", "add the header as the first line", path
-    )
+    raise InputError(f"no header has the column {' and '.join(required)}", "add the header as the first line", path)
 
 
 def _cells(line: str, delimiter: str) -> list[str]:

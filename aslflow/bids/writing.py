@@ -59,7 +59,7 @@ def plain(value: Any) -> Any:
 def write_table(path: str | Path, rows: Sequence[Mapping[str, Any]], columns: Sequence[str] = ()) -> str:
     """Write a TSV with these columns and any others that the rows have; what a row lacks is n/a."""
     names = list(dict.fromkeys([*columns, *(name for row in rows for name in row)]))
-    lines = [names, *([row.get(name) for name in names] for row in rows)]
+    lines: list[list[Any]] = [names, *([row.get(name) for name in names] for row in rows)]
     return write_text(path, "".join("\t".join(map(_cell, line)) + "\n" for line in lines))
 
 

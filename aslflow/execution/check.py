@@ -6,7 +6,7 @@ from aslflow.bids.dataset import read_subject
 from aslflow.bids.images import read_header
 from aslflow.bids.run import FlipPair, Run
 from aslflow.errors import InputError
-from aslflow.execution.outcome import Command, Outcome
+from aslflow.execution.outcome import DUAL_FLIP, Command, Outcome
 from aslflow.methods.activation import task_design
 from aslflow.methods.expressions import split_contrast
 from aslflow.plan import Plan, make_plan, plan_dual_flip
@@ -16,7 +16,10 @@ from aslflow.settings import Settings
 def check_subject(command: Command, label: str) -> list[Outcome]:
     """The model that each of a subject's runs would get, or why it would fail."""
     subject = read_subject(command.bids_dir, label, command.settings)
-    outcomes = [Outcome(refusal.name, "failed", str(refusal.error)) for refusal in subject.refusals]
+    outcomes = [
+        Outcome(refusal.name + DUAL_FLIP * (refusal.datatype == "func"), "failed", str(refusal.error))
+        for refusal in subject.refusals
+    ]
     analyses: list[Run | FlipPair] = [*subject.runs, *subject.flip_pairs]
     for run in analyses:
         try:
@@ -24,7 +27,7 @@ def check_subject(command: Command, label: str) -> list[Outcome]:
                 outcomes.append(_check_run(run, command.settings))
             else:
                 notes = plan_dual_flip(run, command.settings, has_r1=bool(subject.runs))[2].notes
-                outcomes.append(Outcome(run.name, "ready", "dual-flip", tuple(notes)))
+                outcomes.append(Outcome(run.name + DUAL_FLIP, "ready", "model dual-flip", tuple(notes)))
         except InputError as error:
             outcomes.append(Outcome(run.name, "failed", str(error)))
     return outcomes
@@ -44,9 +47,7 @@ def _check_run(run: Run, settings: Settings) -> Outcome:
         notes.append(f"the T1w cannot be used: {error}")
     parts = [f"model {plan.model}", f"M0 from {plan.m0_source}" if plan.m0_source else "no M0"]
     parts += [f"task with {', '.join(plan.paradigm.conditions)}"] if plan.paradigm else []
-    return Outcome(
-        run.name, "failed" if problems else "ready", " ".join([*problems, ", ".join(parts)]), tuple(notes)
-    )
+    return Outcome(run.name, "failed" if problems else "ready", " ".join([*problems, ", ".join(parts)]), tuple(notes))
 
 
 def _check_task(plan: Plan, run: Run, settings: Settings) -> None:

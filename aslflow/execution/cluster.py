@@ -20,7 +20,7 @@ from aslflow.execution.outcome import Command, Outcome
 from aslflow.execution.pool import memory_needed, run_subjects
 from aslflow.interfaces.base import Inputs, Step, traits
 from aslflow.record import Record
-from aslflow.workflows.chain import Node, Workflow
+from aslflow.workflows.chain import Node, Workflow, plugins
 
 _SUBMITTERS = {
     "SLURM": "sbatch",
@@ -50,12 +50,8 @@ class _ProcessSubject(Step):
 
 def check_plugin(plugin: str) -> None:
     """Refuse a plugin that Nipype lacks, or whose scheduler is not installed."""
-    from nipype.pipeline import plugins
-
     known = sorted(
-        name.removesuffix("Plugin")
-        for name in dir(plugins)
-        if name.endswith("Plugin") and name != "DebugPlugin"
+        name.removesuffix("Plugin") for name in dir(plugins) if name.endswith("Plugin") and name != "DebugPlugin"
     )
     if plugin not in known:
         raise InputError(f"--plugin {plugin} is unknown", f"choose from {', '.join(known)}")
@@ -85,8 +81,7 @@ def run_on_plugin(
     if plugin.removesuffix("Graph") in _SUBMITTERS:
         workflow.config["execution"]["poll_sleep_duration"] = 2
     try:
-        # SLURMGraph fails without arguments.
-        workflow.run(plugin, {"sbatch_args": "", **arguments} if plugin == "SLURMGraph" else arguments)
+        workflow.run(_runner(plugin, arguments))
     except Exception as error:
         if not any(file.exists() for file in ended.values()):
             why = f"its job did not finish: {explain(error).cause}"
@@ -98,6 +93,13 @@ def run_on_plugin(
         shutil.rmtree(folder, ignore_errors=True)
 
 
+def _runner(plugin: str, arguments: dict[str, Any]) -> Any:
+    """Nipype's plugin, without its crash files: writing one for a cancelled job fails, and ends all the others."""
+    kind = type(f"{plugin}Plugin", (getattr(plugins, f"{plugin}Plugin"),), {"_report_crash": lambda *_, **__: None})
+    # SLURMGraph fails without arguments.
+    return kind(plugin_args={"sbatch_args": "", **arguments} if plugin == "SLURMGraph" else arguments)
+
+
 def _job(command: Command, label: str, outcomes_file: Path, plugin: str, arguments: dict[str, Any]) -> Node:
     memory = memory_needed(command, label)
     step = _ProcessSubject(command=command, label=label, outcomes_file=str(outcomes_file))
@@ -105,10 +107,9 @@ def _job(command: Command, label: str, outcomes_file: Path, plugin: str, argumen
     if plugin.startswith("SLURM"):
         # Of two options, sbatch takes the later, so the user's come last.
         given = arguments.get("sbatch_args", "")
-        request = "--cpus-per-task=1" + (
-            "" if "--mem" in given else f" --mem={math.ceil(1.25 * 1024 * memory)}M"
-        )
-        node.plugin_args = {"sbatch_args": f"{request} --kill-on-invalid-dep=yes {given}", "overwrite": True}
+        request = "--cpus-per-task=1" + ("" if "--mem" in given else f" --mem={math.ceil(1.25 * 1024 * memory)}M")
+        request += " --kill-on-invalid-dep=yes" * (plugin == "SLURMGraph")
+        node.plugin_args = {"sbatch_args": f"{request} {given}", "overwrite": True}
     return node
 
 

@@ -33,7 +33,7 @@ def configure(workflow: Workflow, folder: Path) -> None:
 
 
 def run_linear(
-    workflow: Workflow, folder: Path, verbose: bool, started: Callable[[str], None] = str.strip
+    workflow: Workflow, folder: Path, verbose: bool, started: Callable[[str], None] = lambda name: None
 ) -> tuple[dict[str, InputError], dict[str, Any]]:
     """Run every node that can run; return the errors by each node's full name, and the last node's record."""
     errors: dict[str, InputError] = {}

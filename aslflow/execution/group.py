@@ -44,7 +44,6 @@ def run_group(command: Command, check_only: bool) -> int:
     ]:
         print(printable(f"group: warning: {line}"), file=sys.stderr)
     failures = [
-        Outcome("group", "failed", text)
-        for text in dict.fromkeys([*map(str, errors.values()), *record.problems])
+        Outcome("group", "failed", text) for text in dict.fromkeys([*map(str, errors.values()), *record.problems])
     ]
     return close([Outcome("group", "done", f"{summary}: {output / 'group.html'}")] * (not errors) + failures)

@@ -9,10 +9,12 @@ from typing import Any
 from aslflow import __version__
 from aslflow.settings import Settings
 
+DUAL_FLIP = " (two flip angles)"
+
 
 @dataclass(frozen=True, kw_only=True)
 class Command:
-    """The folders and settings of one call. Without `work_dir`, working files are hidden in the output, then removed."""
+    """The folders and settings of one call. Without `work_dir`, working files are kept only while needed."""
 
     bids_dir: Path
     output_dir: Path
@@ -39,9 +41,7 @@ class Outcome:
     @classmethod
     def of(cls, entry: Mapping[str, Any]) -> "Outcome":
         """The outcome that a log entry tells."""
-        name = entry["Name"] + {"combined": " (all runs)", "dualflip": " (two flip angles)"}.get(
-            entry["Kind"], ""
-        )
+        name = entry["Name"] + {"combined": " (all runs)", "dualflip": DUAL_FLIP}.get(entry["Kind"], "")
         if entry["Status"] != "done":
             return cls(name, entry["Status"], entry["Error"])
         measures, constants = entry["Measures"], entry["Constants"]
@@ -50,9 +50,7 @@ class Outcome:
             parts.append(f"brain CBF {measures['mean_brain_cbf']:.1f} mL/100g/min")
         parts += [f"flags: {','.join(entry['Flags'])}"] * bool(entry["Flags"])
         defaults = [
-            f"{key} {_short(value['Value'])}"
-            for key, value in constants.items()
-            if value["Source"] == "default"
+            f"{key} {_short(value['Value'])}" for key, value in constants.items() if value["Source"] == "default"
         ]
         notes = (*entry["Assumptions"], *[f"defaults: {', '.join(defaults)}"] * bool(defaults))
         if entry["Problems"]:

@@ -1,12 +1,13 @@
 """The participant level, from checked arguments to an exit status."""
 
+import sys
 from typing import Any
 
 from aslflow.bids.atlas import find_atlases
 from aslflow.bids.dataset import read_filters, subject_labels
 from aslflow.bids.tables import read_kernel
 from aslflow.errors import InputError
-from aslflow.execution.outcome import Command, Outcome, Progress, close
+from aslflow.execution.outcome import DUAL_FLIP, Command, Outcome, Progress, close
 from aslflow.methods.expressions import split_contrast
 
 
@@ -37,9 +38,7 @@ def run_participants(
 
         check_plugin(plugin)
         limits = (
-            {"n_procs": processes, "memory_gb": memory, "raise_insufficient": False}
-            if "MultiProc" in plugin
-            else {}
+            {"n_procs": processes, "memory_gb": memory, "raise_insufficient": False} if "MultiProc" in plugin else {}
         )
         run_on_plugin(
             command,
@@ -54,9 +53,9 @@ def run_participants(
         run_subjects(command, labels, done, processes, memory)
     if not outcomes:
         cause = "no ASL data match: there is no sub-*/[ses-*/]perf/*_asl.nii[.gz] among those selected"
-        raise InputError(
-            cause, "check the folder, --session-label, --task and --bids-filter-file", command.bids_dir
-        )
+        raise InputError(cause, "check the folder, --session-label, --task and --bids-filter-file", command.bids_dir)
+    if command.settings.dual_flip and not any(DUAL_FLIP in outcome.name for outcome in outcomes):
+        print("aslflow: warning: --dual-flip found no func/*_bold runs", file=sys.stderr)
     return close(outcomes)
 
 

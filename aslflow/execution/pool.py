@@ -109,9 +109,7 @@ def _listen(
         done(job.label, [Outcome(f"sub-{job.label}", "failed", str(error))])
 
 
-def _work(
-    command: Command, label: str, fatal: dict[str, InputError], sender: Connection, parent: int
-) -> None:
+def _work(command: Command, label: str, fatal: dict[str, InputError], sender: Connection, parent: int) -> None:
     # Ctrl-C reaches every process of the group; the parent answers it, and ends the workers.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
@@ -121,9 +119,7 @@ def _work(
     except Exception as error:
         if command.verbose:
             traceback.print_exc()
-        outcomes = [
-            Outcome(f"sub-{label}", "failed", str(explain(error).about(command.bids_dir / f"sub-{label}")))
-        ]
+        outcomes = [Outcome(f"sub-{label}", "failed", str(explain(error).about(command.bids_dir / f"sub-{label}")))]
     sender.send(outcomes)
 
 

@@ -13,7 +13,7 @@ from aslflow.bids import derivatives
 from aslflow.bids.dataset import is_selected, read_subject
 from aslflow.bids.derivatives import Destination
 from aslflow.bids.run import FlipPair, Refusal, Run, Subject
-from aslflow.errors import InputError, RunExcluded
+from aslflow.errors import InputError, RunExcluded, explain
 from aslflow.execution.outcome import Command, Outcome
 from aslflow.plan import make_plan
 from aslflow.record import Record
@@ -41,8 +41,10 @@ def process_subject(
         finally:
             session.clear_scratch()
         announce("")
-        with suppress(OSError) if session.errors else suppress():
+        try:
             write_subject_page(command.output_dir, label)
+        except OSError as error:
+            return [*session.outcomes(), Outcome(f"sub-{label}.html", "failed", str(explain(error)))]
         return session.outcomes()
 
 
@@ -66,10 +68,7 @@ class _Session:
         self.clear_scratch()
         for refusal in self._subject.refusals:
             self._refuse(refusal)
-        runs = [
-            (run, destinations.run_destination(run, self._settings, self._output))
-            for run in self._subject.runs
-        ]
+        runs = [(run, destinations.run_destination(run, self._settings, self._output)) for run in self._subject.runs]
         pending = [run for run, destination in runs if self._claim(destination, run)]
         t1ws = {run.t1w_file: None for run, d in runs if d.key not in self.errors and self._uses_t1w(run)}
         anatomies = [destinations.t1w_destination(t1w, self._settings, self._output) for t1w in t1ws if t1w]
@@ -160,8 +159,8 @@ class _Session:
         errors = {key_of(node): error for node, error in reversed(found.items())}
         for destination in results:
             if destination.key in errors or not destination.current():
-                error = errors.get(destination.key) or next(iter(errors.values()))
-                self._fail(destination, error.about(self._command.bids_dir / next(iter(destination.sources))))
+                cause = errors.get(destination.key) or next(iter(errors.values()))
+                self._fail(destination, cause.about(self._command.bids_dir / next(iter(destination.sources))))
 
     def _combine(self, runs: list[Destination]) -> None:
         tasks: dict[str, list[Destination]] = {}
@@ -173,9 +172,7 @@ class _Session:
             if len(members) > 1 and name not in {run.name for run in runs} and self._claim(destination):
                 from aslflow.workflows.subject import init_combination_wf
 
-                self._execute(
-                    partial(init_combination_wf, members, self._settings, destination), [destination]
-                )
+                self._execute(partial(init_combination_wf, members, self._settings, destination), [destination])
 
     def _dual_flip(self, pair: FlipPair) -> None:
         from aslflow.workflows.subject import init_dual_flip_wf
@@ -183,9 +180,7 @@ class _Session:
         resting = self._resting_maps(pair)
         destination = destinations.dual_flip_destination(pair, self._settings, resting, self._output)
         if self._claim(destination):
-            self._execute(
-                partial(init_dual_flip_wf, pair, self._settings, resting, destination), [destination]
-            )
+            self._execute(partial(init_dual_flip_wf, pair, self._settings, resting, destination), [destination])
 
     def _resting_maps(self, pair: FlipPair) -> dict[str, str]:
         """The CBF and R1 of the session's ASL run; of several, one that has both and no task."""
@@ -210,9 +205,7 @@ class _Session:
             if entry["Kind"] in kinds and log.stem not in self._wanted:
                 # A T1w may serve runs that were not selected.
                 shared = entry["Kind"] == "anat" and (settings.session_label or settings.task)
-                selected = is_selected(entry["Entities"], settings) and not (
-                    settings.bids_filter_file or shared
-                )
+                selected = is_selected(entry["Entities"], settings) and not (settings.bids_filter_file or shared)
                 if selected or derivatives.changed_source(entry, self._command.bids_dir):
                     derivatives.withdraw(log)
 

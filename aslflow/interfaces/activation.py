@@ -36,18 +36,14 @@ _COLOR_SMOOTHING = 1.5
 
 
 class _Inputs(Inputs):
-    in_file = File(
-        exists=True, mandatory=True, desc="ASL series, realigned and not subtracted; or differences"
-    )
+    in_file = File(exists=True, mandatory=True, desc="ASL series, realigned and not subtracted; or differences")
     events_file = File(mandatory=True, desc="BIDS events: onset and duration (s), trial_type")
     acquisition = acquisition_input()
     mask_file = mask_input()
     motion = traits.List(desc="from Realign (mm, rad)")
     outliers = traits.List(desc="from Subtract: for each volume, whether to leave it out")
     unit_file = File(exists=True, desc="the ΔM of 1 mL/100g/min; without it, perfusion is in % of rest")
-    contrasts = traits.List(
-        traits.Str, desc="NAME=EXPRESSION over the conditions, beyond each one against rest"
-    )
+    contrasts = traits.List(traits.Str, desc="NAME=EXPRESSION over the conditions, beyond each one against rest")
     fwhm = traits.Float(0.0, usedefault=True, desc="smoothing before the fit (mm)")
 
 
@@ -80,12 +76,10 @@ class ActivationGLM(Step):
     def _analyse(self, paradigm: Paradigm, record: Record) -> None:
         acquisition, brain = self.inputs.acquisition, Brain.of(self.inputs.in_file, self.given("mask_file"))
         rows = self._smoothed(brain.rows(self.inputs.in_file, len(acquisition.volume_types)), brain)
-        used = np.isin(acquisition.groups, acquisition.flow_timings) & ~np.array(
-            self.given("outliers", False)
-        )
+        used = np.isin(acquisition.groups, acquisition.flow_timings) & ~np.array(self.given("outliers", False))
         motion = motion_in_millimeters(self.given("motion"), brain, len(used))
         gains = activation.timing_gains(rows, acquisition, used)
-        components = motion_components(motion, np.median(brain.zooms))
+        components = motion_components(motion, float(np.median(brain.zooms)))
         design = activation.task_design(acquisition, paradigm, used, components, gains)
         if shape := fit_response_shape(rows, used, design, acquisition, paradigm, gains):
             paradigm = replace(paradigm, shape=shape)
@@ -110,18 +104,13 @@ class ActivationGLM(Step):
         series = response.TaskSeries(rows, acquisition, used & (acquisition.groups == strongest), paradigm)
         for label, condition in zip(paradigm.default_contrasts(), paradigm.conditions):
             _save_papers_analyses(f"contrast-{label}", series, condition, brain, record)
-        columns = {
-            f"{i + 1:02d} {name}": column
-            for i, (name, column) in enumerate(zip(design.names, design.matrix.T))
-        }
+        columns = {f"{i + 1:02d} {name}": column for i, (name, column) in enumerate(zip(design.names, design.matrix.T))}
         path = write_columns("design.tsv", columns)
         self.give(design_file=record.add_file("desc-design_timeseries", path, None, "The design matrix"))
 
     def _smoothed(self, rows: Array, brain: Brain) -> Array:
         return (
-            smooth_rows(rows, brain.mask, self.inputs.fwhm / FWHM_PER_SIGMA / brain.zooms)
-            if self.inputs.fwhm
-            else rows
+            smooth_rows(rows, brain.mask, self.inputs.fwhm / FWHM_PER_SIGMA / brain.zooms) if self.inputs.fwhm else rows
         )
 
     def _contrasts(self, paradigm: Paradigm, record: Record) -> dict[str, Array]:
@@ -155,17 +144,11 @@ class ActivationGLM(Step):
         if responses.has_bold:
             save_statistic(f"{stem}_desc-bold", responses.bold(weights), "%", brain, record)
         name = f"{stem}_desc-relative_cbf"
-        description = (
-            "Change of flow, corrected for BOLD; 0 where resting flow is within twice its standard error"
-        )
-        record.add_file(
-            name, brain.save(name, responses.relative_flow(weights)), "%", description, resample=True
-        )
+        description = "Change of flow, corrected for BOLD; 0 where resting flow is within twice its standard error"
+        record.add_file(name, brain.save(name, responses.relative_flow(weights)), "%", description, resample=True)
         z = unmask(perfusion.z, brain.mask)
         clusters = response.find_clusters(z, np.abs(z) > CLUSTER_Z, brain.affine, smallest=3)
-        description = (
-            f"Clusters of perfusion |z| > {CLUSTER_Z}, uncorrected: volume in mm³, peak position in mm"
-        )
+        description = f"Clusters of perfusion |z| > {CLUSTER_Z}, uncorrected: volume in mm³, peak position in mm"
         record.add_file(
             f"{stem}_clusters",
             write_table(f"{stem}_clusters.tsv", clusters, CLUSTER_COLUMNS),
@@ -176,11 +159,7 @@ class ActivationGLM(Step):
     def _describe(self, paradigm: Paradigm, record: Record) -> None:
         acquisition = self.inputs.acquisition
         fitted = "ResponseShape" in record.constants
-        shape = (
-            "a double-gamma response fitted to the most active voxels"
-            if fitted
-            else "the SPM response function"
-        )
+        shape = "a double-gamma response fitted to the most active voxels" if fitted else "the SPM response function"
         record.add_constant("SmoothingFWHM", self.inputs.fwhm, "flag" if self.inputs.fwhm else "default")
         record.methods.append(
             f"Activation was fitted to the unsubtracted series [@mumford2006] with {shape}, "
@@ -191,30 +170,22 @@ class ActivationGLM(Step):
         if any(event.duration == IMPULSE for event in paradigm.events):
             record.facts["ImpulseDuration"] = IMPULSE
         if not acquisition.has_pairs:
-            record.notes.append(
-                "differences alone give no BOLD map, and their flow change is not corrected for BOLD"
-            )
+            record.notes.append("differences alone give no BOLD map, and their flow change is not corrected for BOLD")
             return
         record.facts["BOLDSource"] = activation.bold_source(acquisition)
         record.methods.append("The flow change was corrected for BOLD [@kim1995].")
         if acquisition.suppressed:
-            record.notes.append(
-                "background suppression removes most of the static signal: the BOLD map is unreliable"
-            )
+            record.notes.append("background suppression removes most of the static signal: the BOLD map is unreliable")
 
 
-def save_statistic(
-    stem: str, statistic: activation.Statistic, units: str, brain: Brain, record: Record
-) -> None:
+def save_statistic(stem: str, statistic: activation.Statistic, units: str, brain: Brain, record: Record) -> None:
     """Write the three maps of one effect."""
     for kind, values, unit in zip(statistic._fields, statistic, (units, f"({units})^2", "z")):
         name = f"{stem}_stat-{kind}_statmap"
         record.add_file(name, brain.save(name, values), unit, f"The contrast's {kind}", resample=True)
 
 
-def _save_papers_analyses(
-    stem: str, series: response.TaskSeries, condition: str, brain: Brain, record: Record
-) -> None:
+def _save_papers_analyses(stem: str, series: response.TaskSeries, condition: str, brain: Brain, record: Record) -> None:
     r = series.correlation(condition)
     name = f"{stem}_desc-perfusion_stat-r_statmap"
     record.add_file(name, brain.save(name, r), "r", "Correlation of the differences with the paradigm")
@@ -229,7 +200,5 @@ def _save_papers_analyses(
     active = next((voxels for voxels in candidates if voxels.any()), None)
     if active is not None:
         path = write_columns(f"{stem}_response.tsv", series.cycle_average(condition, active))
-        description = (
-            f"Flow and BOLD (%) of the {active.sum()} active voxels, averaged over cycles; time in s"
-        )
+        description = f"Flow and BOLD (%) of the {active.sum()} active voxels, averaged over cycles; time in s"
         record.add_file(f"{stem}_desc-response_timeseries", path, "%", description)

@@ -16,9 +16,16 @@ from aslflow.record import Record
 from aslflow.settings import TEMPLATE
 
 # Below this overlap of the two brains, a registration is flagged.
-_LEAST_DICE = 0.8
+_LEAST_DICE = 0.85
 # A thinner slab (mm) shows too little of the head to find its place.
 _THINNEST = 25.0
+_DESCRIPTIONS = {
+    "t1w": "The T1w, corrected for bias",
+    "mask": "Brain mask",
+    **{tissue: f"The share of each voxel that is {tissue}" for tissue in TISSUES},
+    "to_template": "ITK transform that resamples a T1w-space image to the template",
+    "from_template": "ITK transform that resamples a template-space image to the T1w",
+}
 
 
 class _T1wInputs(Inputs):
@@ -52,13 +59,11 @@ class ProcessT1w(Step):
                 files = self._compute(source, files.get("mask"), record) | files
             except InputError as error:
                 raise error.about(source) from None
-        files.setdefault("t1w", source)
+        record.plots["t1w_file"] = files.get("t1w", source)
         record.measures["brain_volume"] = _liters(files["mask"])
         for key, file in files.items():
-            record.add_file(
-                NAMES[key], file, "fraction" if key in TISSUES else None, f"From the T1w: {NAMES[key]}"
-            )
-        self.give(anatomy=files)
+            record.add_file(NAMES[key], file, "fraction" if key in TISSUES else None, _DESCRIPTIONS[key])
+        self.give(anatomy={"t1w": source} | files)
 
     def _compute(self, source: str, mask_file: str | None, record: Record) -> dict[str, str]:
         t1w = load_volume(source)
@@ -96,9 +101,7 @@ class _Registration(Step):
     def _load(self) -> tuple[list[Array], Image]:
         brain = Image(load_mask(self.inputs.mask_file), read_header(self.inputs.mask_file).affine)
         if not is_human_sized(brain.data, brain.zooms):
-            raise InputError(
-                "the brain is too small to be human, so it is not registered", "use --ignore t1w"
-            )
+            raise InputError("the brain is too small to be human, so it is not registered", "use --ignore t1w")
         files = filter(None, map(self.given, ("reference_file", "perfusion_file")))
         return [load_volume(file).data for file in files], brain
 
@@ -136,9 +139,7 @@ class RegisterToT1w(_Registration):
         t1w, tissues = load_volume(files["t1w"]), [load_volume(files[tissue]) for tissue in TISSUES]
         if extent(brain.data, brain.zooms).min() < _THINNEST:
             matrix = np.eye(4)
-            record.notes.append(
-                "the slab is too thin to register: the headers are assumed to align it with the T1w"
-            )
+            record.notes.append("the slab is too thin to register: the headers are assumed to align it with the T1w")
         else:
             matrix = coregistration.register_to_t1w(images, brain, t1w, [tissue.data for tissue in tissues])
             record.methods.append("The ASL data were registered rigidly to the T1w's tissue maps.")
@@ -151,9 +152,7 @@ class RegisterToT1w(_Registration):
         record.plots["fractions_file"] = save_image("fractions.nii", fractions, affine)
         self.give(fractions_file=record.plots["fractions_file"])
         if self.inputs.segment:
-            classes = save_image(
-                "dseg.nii", classify_fractions(fractions, 0) * (fractions.sum(axis=3) >= 0.5), affine
-            )
+            classes = save_image("dseg.nii", classify_fractions(fractions, 0) * (fractions.sum(axis=3) >= 0.5), affine)
             record.add_file(
                 "desc-tissue_dseg", classes, None, "The largest share: 1 grey matter, 2 white matter, 3 CSF"
             )
@@ -162,9 +161,7 @@ class RegisterToT1w(_Registration):
 
 
 class _ToTemplateInputs(_RegisterInputs):
-    to_t1w = traits.List(
-        desc="if this is set, the way to the template is through the T1w, and nothing is done"
-    )
+    to_t1w = traits.List(desc="if this is set, the way to the template is through the T1w, and nothing is done")
 
 
 class _ToTemplateOutputs(Outputs):

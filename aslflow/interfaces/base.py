@@ -1,6 +1,9 @@
 """What all the interfaces share: the record, the handling of failure, and files of one value a voxel."""
 
 import json
+import os
+import tempfile
+from contextlib import chdir
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -34,15 +37,11 @@ FAILURE_FILE = "failure.json"
 
 class Inputs(BaseInterfaceInputSpec):
     record = traits.Dict(desc="what earlier steps made, measured and assumed")
-    tolerant = traits.Bool(
-        False, usedefault=True, desc="note a failure in the record, and give no other output"
-    )
+    tolerant = traits.Bool(False, usedefault=True, desc="note a failure in the record, and give no other output")
 
 
 class Outputs(TraitedSpec):
-    record = traits.Dict(
-        desc="the input record, with this step's files, constants, measures, notes and flags"
-    )
+    record = traits.Dict(desc="the input record, with this step's files, constants, measures, notes and flags")
 
 
 def acquisition_input(mandatory: bool = True) -> Any:
@@ -53,9 +52,7 @@ def acquisition_input(mandatory: bool = True) -> Any:
 
 def constants_input() -> Any:
     """The input for physical constants."""
-    return traits.Instance(
-        Constants, desc="physical constants (s, mL/g); by default those of the acquisition"
-    )
+    return traits.Instance(Constants, desc="physical constants (s, mL/g); by default those of the acquisition")
 
 
 def paradigm_input() -> Any:
@@ -80,7 +77,7 @@ class Brain(NamedTuple):
         header = read_header(image_file)
         if mask_file and not header.shares_grid(read_header(mask_file)):
             raise InputError(f"it is not on the grid of {image_file}", "resample it", mask_file)
-        mask = load_mask(mask_file) if mask_file else load_series(image_file).data.any(axis=3)
+        mask = load_mask(mask_file) if mask_file else np.asarray(load_series(image_file).data.any(axis=3))
         if not mask.any():
             raise InputError("it is empty", "check the conversion from DICOM", mask_file or image_file)
         return cls(mask, header.affine)
@@ -94,9 +91,7 @@ class Brain(NamedTuple):
         """An image as (voxels, volumes)."""
         data = load_series(file).data
         if data.shape[:3] != self.mask.shape or volumes not in (None, data.shape[3]):
-            cause = (
-                f"its shape is {data.shape}, where {(*self.mask.shape, volumes or data.shape[3])} is expected"
-            )
+            cause = f"its shape is {data.shape}, where {(*self.mask.shape, volumes or data.shape[3])} is expected"
             raise InputError(cause, "give the image that the run describes", file)
         # Whole volumes are contiguous, so picking voxels from each is much faster than indexing the 4D array.
         places = places_in_volume(self.mask)
@@ -129,10 +124,11 @@ class Step(SimpleInterface):
         raise NotImplementedError
 
     def _run_interface(self, runtime: Any) -> Any:
-        self._results = {}
+        self._results: dict[str, Any] = {}
         record = Record.from_dict(self.given("record"))
         try:
-            self._run(record)
+            with chdir(self._folder(Path(runtime.cwd))):
+                self._run(record)
         except Exception as error:
             explained = explain(error)
             # A full disk or memory may pass; such a failure must not be kept as the step's result.
@@ -143,6 +139,19 @@ class Step(SimpleInterface):
             self._note_failure(explained, record)
         self._results["record"] = record.as_dict()
         return runtime
+
+    def _folder(self, cwd: Path) -> Path:
+        """Outside a node, a new folder in the user's: our files must not overwrite theirs, or each other."""
+        if _is_node_folder(cwd):
+            return cwd
+        for name, value in self.inputs.get_traitsfree().items():
+            if name.endswith(("_file", "_files")):
+                setattr(
+                    self.inputs,
+                    name,
+                    [*map(os.path.abspath, value)] if isinstance(value, list) else os.path.abspath(value),
+                )
+        return Path(tempfile.mkdtemp(prefix=f"{type(self).__name__}_", dir=cwd))
 
     def _note_failure(self, error: InputError, record: Record) -> None:
         record.add_problem(error, self.failure_flag)
@@ -161,8 +170,12 @@ class Step(SimpleInterface):
         return self.given("constants") or default_constants(self.inputs.acquisition)
 
 
+def _is_node_folder(folder: Path) -> bool:
+    return (folder / "_node.pklz").exists()
+
+
 def _leave_word(error: InputError, folder: Path) -> None:
     """Nipype keeps only the text of a traceback, so the message itself is left in the node's folder."""
     content = {"cause": error.cause, "remedy": error.remedy, "file": error.file}
-    if (folder / "_node.pklz").exists():
+    if _is_node_folder(folder):
         (folder / FAILURE_FILE).write_text(json.dumps(content | {"excluded": isinstance(error, RunExcluded)}))

@@ -35,9 +35,7 @@ class _Inputs(Inputs):
     m0_times = traits.List(traits.Float, desc="scan: their repetition times (s)")
     m0_estimate = traits.Float(desc="estimate: the M0 of blood (the series' units)")
     control_file = File(exists=True, desc="control: the mean control for each timing")
-    fitted_m0_file = File(
-        exists=True, desc="the relaxed signal from FitR1, where that fitted the same source"
-    )
+    fitted_m0_file = File(exists=True, desc="the relaxed signal from FitR1, where that fitted the same source")
     deltam_file = File(exists=True, desc="mean differences, to tell whether a scanner's stored scale applies")
     m0_scale = traits.Float(desc="a factor for M0")
     smooth_kernel = traits.Float(desc="FWHM (mm); by default 5, and at most 1.5 voxels")
@@ -56,15 +54,11 @@ class Calibrate(Step):
         brain, source = Brain.of(self.inputs.mask_file, self.inputs.mask_file), self.inputs.source
         m0 = self._relaxed(brain, record) * self.given("m0_scale", 1.0)
         if not np.median(m0) > 0:
-            raise InputError(
-                "M0 is not positive in the brain", "check that the M0 is a magnitude image of this head"
-            )
+            raise InputError("M0 is not positive in the brain", "check that the M0 is a magnitude image of this head")
         kernel = self.given("smooth_kernel")
         fwhm = calibration.default_kernel(brain.zooms) if kernel is None else np.full(3, kernel)
         m0 = calibration.smooth_m0(m0, brain.mask, brain.zooms, fwhm)
-        record.add_constant(
-            "M0Scale", self.given("m0_scale", 1.0), "flag" if self.given("m0_scale") else "default"
-        )
+        record.add_constant("M0Scale", self.given("m0_scale", 1.0), "flag" if self.given("m0_scale") else "default")
         record.add_constant("M0SmoothingFWHM", fwhm.tolist(), "default" if kernel is None else "flag")
         record.facts["M0Source"] = source
         smoothing = f", and smoothed by {fwhm.max():.2g} mm" * bool(fwhm.any() and source != "estimate")
@@ -80,13 +74,9 @@ class Calibrate(Step):
             return brain.values(self.inputs.fitted_m0_file)
         if self.inputs.source == "control":
             presaturated = "a presaturated slice" if acquisition.presaturated else "the repetition time"
-            record.notes.append(
-                f"there is no M0 scan: the mean control stands in, corrected for {presaturated}"
-            )
+            record.notes.append(f"there is no M0 scan: the mean control stands in, corrected for {presaturated}")
             times = calibration.mean_control_times(acquisition, brain.mask)
-            return calibration.relaxed_signal(
-                brain.rows(self.inputs.control_file), times, constants.t1_tissue
-            )
+            return calibration.relaxed_signal(brain.rows(self.inputs.control_file), times, constants.t1_tissue)
         times = np.array(self.inputs.m0_times)
         rows = brain.rows(self.inputs.m0_series_file, len(times) if np.ptp(times) else None)
         record.add_constant("M0RepetitionTime", sorted(set(times.tolist())), "sidecar")
@@ -95,9 +85,7 @@ class Calibrate(Step):
     def _stored_scale(self, m0: Array, brain: Brain, record: Record) -> float:
         acquisition, deltam_file = self.inputs.acquisition, self.given("deltam_file")
         if not (
-            acquisition.stored_scale
-            and deltam_file
-            and calibration.needs_stored_scale(brain.rows(deltam_file), m0)
+            acquisition.stored_scale and deltam_file and calibration.needs_stored_scale(brain.rows(deltam_file), m0)
         ):
             return 1.0
         record.notes.append(
@@ -117,9 +105,7 @@ class _ArteryInputs(Inputs):
     mask_file = File(exists=True, mandatory=True, desc="brain mask")
     tissue_file = File(exists=True, desc="tissue classes, to measure the crusher's effect in grey matter")
     acquisition = acquisition_input()
-    threshold = traits.Float(
-        desc="uncrushed ΔM/M0 above which a voxel is arterial: a fraction, 0.05 by default"
-    )
+    threshold = traits.Float(desc="uncrushed ΔM/M0 above which a voxel is arterial: a fraction, 0.05 by default")
 
 
 class _ArteryOutputs(Outputs):
@@ -140,18 +126,12 @@ class FindArteries(Step):
         threshold = self.given("threshold", segmentation.ARTERIAL_RATIO)
         arterial = segmentation.arterial_voxels(ratio, timings, threshold)
         arterial_file = brain.save("arterial", arterial)
-        record.add_file(
-            "desc-arterial_mask", arterial_file, None, "Voxels whose uncrushed ΔM/M0 is past the threshold"
-        )
+        record.add_file("desc-arterial_mask", arterial_file, None, "Voxels whose uncrushed ΔM/M0 is past the threshold")
         record.add_constant("ArterialThreshold", threshold, "flag" if self.given("threshold") else "default")
         record.methods.append(
             f"Voxels with an uncrushed ΔM/M0 above {threshold:.1%} were left out of tissue means as arterial [@ye1997]."
         )
-        gray = (
-            brain.values(self.inputs.tissue_file) == segmentation.GRAY if self.given("tissue_file") else True
-        )
-        record.measures["uncrushed_overestimate"] = segmentation.crusher_excess(
-            ratio[gray & ~arterial], timings
-        )
+        gray = brain.values(self.inputs.tissue_file) == segmentation.GRAY if self.given("tissue_file") else True
+        record.measures["uncrushed_overestimate"] = segmentation.crusher_excess(ratio[gray & ~arterial], timings)
         record.measures["uncrushed_overestimate_brain"] = segmentation.crusher_excess(ratio, timings)
         self.give(arterial_file=arterial_file)

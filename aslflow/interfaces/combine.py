@@ -16,9 +16,7 @@ _EFFECT = "_stat-effect_statmap"
 
 
 class _Inputs(Inputs):
-    runs = traits.List(
-        traits.Str, mandatory=True, desc="each run's derivatives: their path up to the entities' end"
-    )
+    runs = traits.List(traits.Str, mandatory=True, desc="each run's derivatives: their path up to the entities' end")
     register = traits.Bool(True, usedefault=True, desc="correct the motion between runs")
 
 
@@ -35,27 +33,18 @@ class CombineRuns(Step):
         )
         self._samplers = {run: self._sampler(run, reference, mask) for run in runs[1:]}
         found = {
-            run: [
-                f.name[len(Path(run).name) + 1 :]
-                for f in Path(run).parent.glob(f"{Path(run).name}_*{_EFFECT}.json")
-            ]
+            run: [f.name[len(Path(run).name) + 1 :] for f in Path(run).parent.glob(f"{Path(run).name}_*{_EFFECT}.json")]
             for run in runs
         }
-        for stem in sorted(
-            {name.removesuffix(f"{_EFFECT}.json") for names in found.values() for name in names}
-        ):
+        for stem in sorted({name.removesuffix(f"{_EFFECT}.json") for names in found.values() for name in names}):
             having = [run for run in runs if f"{stem}{_EFFECT}.json" in found[run]]
             self._combine(stem, having, reference, record)
         record.add_file(
             "desc-brain_mask", save_image("mask.nii", mask, reference.affine), None, "The first run's brain"
         )
-        record.add_file(
-            "aslref", save_image("ref.nii", *reference), "arbitrary", "The first run's reference image"
-        )
+        record.add_file("aslref", save_image("ref.nii", *reference), "arbitrary", "The first run's reference image")
         record.facts |= {"Model": "fixed effects", "Runs": [Path(run).name for run in runs]}
-        record.methods.append(
-            "The runs of a task were combined by fixed effects, weighted by their precision."
-        )
+        record.methods.append("The runs of a task were combined by fixed effects, weighted by their precision.")
 
     def _sampler(self, run: str, reference: Image, mask: Array) -> MaskedSampler:
         own = load_volume(f"{run}_aslref.nii.gz")
@@ -71,21 +60,15 @@ class CombineRuns(Step):
         if len({sidecar["Units"] for sidecar in sidecars}) > 1:
             record.notes.append(f"{stem} is not combined: its units differ among the runs")
             return
-        affine = (
-            load_volume(f"{runs[0]}_{stem}{_EFFECT}.nii.gz").affine if "space-" in stem else reference.affine
-        )
+        affine = load_volume(f"{runs[0]}_{stem}{_EFFECT}.nii.gz").affine if "space-" in stem else reference.affine
         effects, variances = (
             self._stack(runs, f"{stem}_stat-{kind}_statmap", reference) for kind in ("effect", "variance")
         )
-        combined = fixed_effects(
-            effects, variances, np.array([sidecar["DegreesOfFreedom"] for sidecar in sidecars])
-        )
+        combined = fixed_effects(effects, variances, np.array([sidecar["DegreesOfFreedom"] for sidecar in sidecars]))
         units = sidecars[0]["Units"]
         for kind, volume, unit in zip(("effect", "variance", "z"), combined, (units, f"({units})^2", "z")):
             name = f"{stem}_stat-{kind}_statmap"
-            record.add_file(
-                name, save_image(f"{name}.nii", volume, affine), unit, f"The contrast's {kind} over runs"
-            )
+            record.add_file(name, save_image(f"{name}.nii", volume, affine), unit, f"The contrast's {kind} over runs")
         if stem.endswith("_desc-perfusion"):
             name = stem.replace("_desc-perfusion", "_desc-relative_cbf")
             changes = self._stack(runs, name, reference)

@@ -29,9 +29,7 @@ from aslflow.record import Record
 class _AverageInputs(Inputs):
     low_files = InputMultiObject(File(exists=True), mandatory=True, desc="runs at the low flip angle")
     high_files = InputMultiObject(File(exists=True), mandatory=True, desc="runs at the high flip angle")
-    limit = traits.Float(
-        0.25, usedefault=True, desc="the largest shift of the centre of mass that passes (voxels)"
-    )
+    limit = traits.Float(0.25, usedefault=True, desc="the largest shift of the centre of mass that passes (voxels)")
     exclude = traits.Bool(False, usedefault=True, desc="raise RunExcluded where the check fails")
 
 
@@ -53,18 +51,10 @@ class AverageFlipRuns(Step):
             runs = [load_series(file).data for file in files]
             joined = np.concatenate([run.T for run in runs]).T
             shifts.append(center_of_mass_shifts(joined, mask, np.zeros(joined.shape[3], dtype=int)))
-            self.give(
-                **{
-                    f"{angle}_file": save_image(
-                        f"{angle}.nii", sum(runs[1:], runs[0]) / len(runs), first.affine
-                    )
-                }
-            )
+            self.give(**{f"{angle}_file": save_image(f"{angle}.nii", sum(runs[1:], runs[0]) / len(runs), first.affine)})
         judge_shifts(np.vstack(shifts), self.inputs.limit, self.inputs.exclude, record)
         self.give(
-            mask_file=record.add_file(
-                "desc-brain_mask", save_image("mask.nii", mask, first.affine), None, "Brain mask"
-            )
+            mask_file=record.add_file("desc-brain_mask", save_image("mask.nii", mask, first.affine), None, "Brain mask")
         )
         record.add_file(
             "boldref", save_image("ref.nii", first.data.mean(axis=3), first.affine), "arbitrary", "Mean image"
@@ -98,18 +88,14 @@ class DualFlip(Step):
         brain, step = Brain.of(self.inputs.low_file, self.given("mask_file")), self.inputs.repetition_time
         angles, paradigm = self.inputs.flip_angles, self.given("paradigm")
         if not angles[0] < angles[1]:
-            raise InputError(
-                f"the flip angles are {angles}", "give the lower one first", self.inputs.low_file
-            )
+            raise InputError(f"the flip angles are {angles}", "give the lower one first", self.inputs.low_file)
         r1 = self._on_grid("r1_file", brain)
         t1 = np.where(r1 > 0.1, divide(1.0, r1), self.inputs.t1_tissue).astype(np.float32)
         low = brain.rows(self.inputs.low_file)
         times = step * np.arange(low.shape[1])
         high = brain.rows(self.inputs.high_file, len(times))
         ratio = dynamic.expected_ratio(angles[0], step, 1 / float(np.median(t1)))
-        settling = dynamic.settling_volumes(ratio, times, paradigm) * dynamic.starts_unsettled(
-            high.mean(axis=0)
-        )
+        settling = dynamic.settling_volumes(ratio, times, paradigm) * dynamic.starts_unsettled(high.mean(axis=0))
         rest = dynamic.steady_rest(times, paradigm, settling)
         low, high = (percent_change(rows, rest) for rows in (low, high))
         low[:, :settling] = high[:, :settling] = 0
@@ -118,9 +104,7 @@ class DualFlip(Step):
         self.give(bold_file=brain.save("bold", low, step))
         if paradigm:
             self.give(active_file=save_active(dynamic.active_voxels(low, times, paradigm)[0], brain, record))
-        record.notes += [
-            f"the first {settling} volumes, before the steady state, are given no change"
-        ] * bool(settling)
+        record.notes += [f"the first {settling} volumes, before the steady state, are given no change"] * bool(settling)
         record.facts |= {"Model": "dual-flip", "FlipAngle": list(angles)}
         record.methods.append(
             f"The change of CBF came from runs at flip angles of {angles[0]:g}° and {angles[1]:g}° [@kida2004]."
@@ -132,18 +116,14 @@ class DualFlip(Step):
             dynamic.flow_change(rate, self.inputs.partition_coefficient),
         )
         self.give(
-            rate_file=record.add_file(
-                "desc-delta_R1map", brain.save("rate", rate, step), "1/s", "Change of R1"
-            ),
+            rate_file=record.add_file("desc-delta_R1map", brain.save("rate", rate, step), "1/s", "Change of R1"),
             timeseries_file=record.add_file(
                 "desc-delta_cbf", brain.save("delta", change, step), CBF_UNITS, "Change of CBF"
             ),
         )
         resting = self._on_grid("rest_cbf_file", brain)
         if resting.any():
-            relative = 100 * divide(
-                change, (resting * (resting > 0.1 * np.median(resting[resting != 0])))[:, None]
-            )
+            relative = 100 * divide(change, (resting * (resting > 0.1 * np.median(resting[resting != 0])))[:, None])
             description = "Change of CBF against rest; 0 where resting flow is under a tenth of its median"
             self.give(
                 relative_file=record.add_file(
@@ -158,7 +138,5 @@ class DualFlip(Step):
         if not self.given(name):
             return np.zeros(brain.mask.sum(), dtype=np.float32)
         image = load_volume(self.given(name))
-        voxels = transform_points(
-            np.linalg.inv(image.affine) @ brain.affine, np.array(np.nonzero(brain.mask))
-        )
+        voxels = transform_points(np.linalg.inv(image.affine) @ brain.affine, np.array(np.nonzero(brain.mask)))
         return MaskedSampler(image.data != 0, voxels)(image.data)

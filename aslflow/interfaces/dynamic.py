@@ -38,17 +38,13 @@ def save_active(active: Array, brain: Brain, record: Record) -> str | None:
     if not active.any():
         record.notes.append("no voxel follows the stimulus, so no response is measured")
         return None
-    return record.add_file(
-        "desc-active_mask", brain.save("active", active), None, "Voxels that follow the stimulus"
-    )
+    return record.add_file("desc-active_mask", brain.save("active", active), None, "Voxels that follow the stimulus")
 
 
 def save_kernel(kernel: deconvolution.Kernel, description: str, record: Record) -> str:
     """Write a kernel as a table."""
     path = write_columns("kernel.tsv", {"time": kernel.times, "weight": kernel.weights})
-    return record.add_file(
-        "desc-transfer_kernel", path, None, f"{description}; time in s, weights that sum to 1"
-    )
+    return record.add_file("desc-transfer_kernel", path, None, f"{description}; time in s, weights that sum to 1")
 
 
 class _FastInputs(TissueInputs):
@@ -87,12 +83,8 @@ class FastCASL(Step):
         bold = response.percent_change(control, rest)
         flow[:, :settling], bold[:, :settling] = cbf[:, None], 0
         record.measures |= {"n_pairs_kept": len(times), "n_pairs": len(times)}
-        record.notes.append(
-            f"the first {settling} volumes, before the steady state, are given the resting flow"
-        )
-        record.methods.append(
-            "Flow was computed volume by volume from a control and a label run [@silva2003]."
-        )
+        record.notes.append(f"the first {settling} volumes, before the steady state, are given the resting flow")
+        record.methods.append("Flow was computed volume by volume from a control and a label run [@silva2003].")
         self.give(
             cbf_file=record.add_file("cbf", brain.save("cbf", cbf), CBF_UNITS, "CBF at rest", resample=True),
             deltam_file=record.add_file(
@@ -102,9 +94,7 @@ class FastCASL(Step):
                 "desc-timeseries_cbf", brain.save("flow", flow, step), CBF_UNITS, "CBF in each volume"
             ),
             bold_file=brain.save("bold", bold, step),
-            kernel_file=save_kernel(
-                deconvolution.exponential_kernel(ratio, step), "The steady state's lag", record
-            ),
+            kernel_file=save_kernel(deconvolution.exponential_kernel(ratio, step), "The steady state's lag", record),
         )
         if paradigm:
             active = dynamic.active_voxels(flow, times, paradigm)[0]
@@ -117,13 +107,13 @@ class FastCASL(Step):
     def _ratio(self, control: Array, times: Array, rate: float, record: Record) -> float:
         """The share of itself that the magnetisation keeps at each volume."""
         paradigm, angle = self.given("paradigm"), self.inputs.acquisition.flip_angle
-        end = min(
-            [times[0] + 6.0] + [event.onset for event in paradigm.events] if paradigm else [times[0] + 6.0]
-        )
+        end = min([times[0] + 6.0] + [event.onset for event in paradigm.events] if paradigm else [times[0] + 6.0])
         ratio, source = dynamic.measured_ratio(control[:, times < end].mean(axis=0, dtype=float)), "data"
         if ratio is None:
             if angle is None:
-                cause = "the control run starts in its steady state, and the sidecar lacks FlipAngle, so the lag is unknown"
+                cause = (
+                    "the control run starts in its steady state, and the sidecar lacks FlipAngle, so the lag is unknown"
+                )
                 raise InputError(cause, "add FlipAngle, in degrees")
             ratio, source = dynamic.expected_ratio(angle, float(np.median(np.diff(times))), rate), "default"
             record.notes.append(
@@ -134,9 +124,7 @@ class FastCASL(Step):
 
 
 class _SeriesInputs(Inputs):
-    timeseries_file = File(
-        exists=True, mandatory=True, desc="flow, or its change, in each volume (mL/100g/min)"
-    )
+    timeseries_file = File(exists=True, mandatory=True, desc="flow, or its change, in each volume (mL/100g/min)")
     repetition_time = traits.Float(mandatory=True, desc="the time between volumes (s)")
     mask_file = mask_input()
     active_file = File(exists=True, desc="the voxels that follow the stimulus")
@@ -147,11 +135,7 @@ class _SeriesStep(Step):
         return Brain.of(self.inputs.timeseries_file, self.given("mask_file"))
 
     def _active_mean(self, file: str) -> Array:
-        return (
-            Brain.of(file, self.given("active_file", self.given("mask_file")))
-            .rows(file)
-            .mean(axis=0, dtype=float)
-        )
+        return Brain.of(file, self.given("active_file", self.given("mask_file"))).rows(file).mean(axis=0, dtype=float)
 
 
 class _TransferInputs(_SeriesInputs):
@@ -225,9 +209,7 @@ class Deconvolve(_SeriesStep):
             "deconvolved", deconvolution.deconvolve(brain.rows(file), kernel, self._active_mean(file)), step
         )
         self.give(
-            deconvolved_file=record.add_file(
-                "desc-deconvolved_cbf", path, CBF_UNITS, "The flow series without its lag"
-            )
+            deconvolved_file=record.add_file("desc-deconvolved_cbf", path, CBF_UNITS, "The flow series without its lag")
         )
         record.methods.append("The flow series was deconvolved, with a regularisation chosen from its noise.")
 
@@ -239,9 +221,7 @@ class _ResponseInputs(_SeriesInputs):
 
 
 class _ResponseOutputs(Outputs):
-    table_file = File(
-        desc="for each signal and stimulus: onset, half rise, time to peak, width (s) and amplitude"
-    )
+    table_file = File(desc="for each signal and stimulus: onset, half rise, time to peak, width (s) and amplitude")
 
 
 class MeasureResponse(_SeriesStep):
@@ -258,24 +238,14 @@ class MeasureResponse(_SeriesStep):
         times = self.inputs.repetition_time * np.arange(len(signals["flow"]))
         rest, rows = response.resting_times(times, paradigm), []
         for name, signal in signals.items():
-            for condition, duration in sorted(
-                {(event.condition, event.duration) for event in paradigm.events}
-            ):
+            for condition, duration in sorted({(event.condition, event.duration) for event in paradigm.events}):
                 blocks = Paradigm(tuple(e for e in paradigm.only(condition).events if e.duration == duration))
-                cycle = response.average_cycles(
-                    signal - signal[rest].mean(), times, blocks, paradigm.gap_after(blocks)
-                )
+                cycle = response.average_cycles(signal - signal[rest].mean(), times, blocks, paradigm.gap_after(blocks))
                 shape = response.response_shape(*cycle)
                 described = {"signal": name, "trial_type": condition, "duration": duration}
                 rows.append(described | shape._asdict() | {"units": "%" if name == "bold" else CBF_UNITS})
-        description = (
-            "From the stimulus's onset (s): 10% and 50% of the peak, the peak, and the width at half height"
-        )
-        self.give(
-            table_file=record.add_file(
-                "desc-response_cbf", write_table("response.tsv", rows), None, description
-            )
-        )
+        description = "From the stimulus's onset (s): 10% and 50% of the peak, the peak, and the width at half height"
+        self.give(table_file=record.add_file("desc-response_cbf", write_table("response.tsv", rows), None, description))
         path = write_columns("active.tsv", {"time": times, "stimulus": paradigm.active(times), **signals})
         record.add_file(
             "desc-active_timeseries", path, None, f"The active voxels' mean: flow in {CBF_UNITS}, BOLD in %"

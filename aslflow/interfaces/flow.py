@@ -42,12 +42,8 @@ class TissueInputs(Inputs):
 
 
 class _FlowInputs(TissueInputs):
-    deltam_file = File(
-        exists=True, mandatory=True, desc="mean control minus label for each of `acquisition.timings`"
-    )
-    m0_file = File(
-        exists=True, desc="the relaxed signal of tissue; without it, CBF is normalised to a mean of 1"
-    )
+    deltam_file = File(exists=True, mandatory=True, desc="mean control minus label for each of `acquisition.timings`")
+    m0_file = File(exists=True, desc="the relaxed signal of tissue; without it, CBF is normalised to a mean of 1")
     repeats = traits.List(desc="the number of pairs behind each timing; by default all that were acquired")
     differences_file = File(exists=True, desc="from Subtract, for flow over time")
     difference_volumes = traits.List(desc="from Subtract")
@@ -79,17 +75,11 @@ class _FlowStep(Step):
         repeats = np.array(self.given("repeats", acquired), dtype=float)[acquisition.flow_timings]
         return brain, deltam.astype(float), m0, repeats
 
-    def _save_flow(
-        self, brain: Brain, cbf: Array, unit: Array, absolute: bool, record: Record
-    ) -> tuple[float, str]:
+    def _save_flow(self, brain: Brain, cbf: Array, unit: Array, absolute: bool, record: Record) -> tuple[float, str]:
         """Write CBF and its time series; return the factor that was applied, and the units."""
-        scale, units = (
-            (1.0, CBF_UNITS) if absolute else (1 / (abs(cbf.mean()) or 1.0), "relative to the brain's mean")
-        )
+        scale, units = (1.0, CBF_UNITS) if absolute else (1 / (abs(cbf.mean()) or 1.0), "relative to the brain's mean")
         if not absolute:
-            record.notes.append(
-                "there is no usable M0, so no absolute CBF: flow is normalised to a brain mean of 1"
-            )
+            record.notes.append("there is no usable M0, so no absolute CBF: flow is normalised to a brain mean of 1")
         cbf_file = brain.save("cbf", cbf * scale)
         record.add_file(
             "cbf" if absolute else "desc-normalized_cbf",
@@ -108,14 +98,10 @@ class _FlowStep(Step):
         wanted = np.isin(acquisition.groups[volumes], acquisition.flow_timings)
         groups = np.searchsorted(acquisition.flow_timings, acquisition.groups[volumes[wanted]])
         series = kinetics.flow_series(brain.rows(self.inputs.differences_file)[:, wanted], unit, groups)
-        times = (
-            np.array(acquisition.volume_times)[volumes[wanted]] if acquisition.volume_times else np.zeros(0)
-        )
+        times = np.array(acquisition.volume_times)[volumes[wanted]] if acquisition.volume_times else np.zeros(0)
         timed = len(times) == series.shape[1] > 1
         path = brain.save("timeseries", series, float(np.median(np.diff(times))) if timed else None)
-        record.add_file(
-            "desc-timeseries_cbf", path, units, "CBF for each difference, or each pass through the delays"
-        )
+        record.add_file("desc-timeseries_cbf", path, units, "CBF for each difference, or each pass through the delays")
         if timed:
             record.files["desc-timeseries_cbf"]["VolumeTiming"] = times.tolist()
         self.give(timeseries_file=path)
@@ -149,18 +135,12 @@ class ComputeCBF(_FlowStep):
         elif name == "steady-state":
             control, absolute = brain.rows(self._needed("control_file"))[:, acquisition.flow_timings], True
             tissue = measured_tissue(self, brain, record)
-            unit = kinetics.steady_state_signal(
-                control, control - deltam, model.constants, tissue, self.inputs.att
-            )
-            record.methods.append(
-                "CBF came from the steady-state formula for continuous labelling [@silva2003]."
-            )
+            unit = kinetics.steady_state_signal(control, control - deltam, model.constants, tissue, self.inputs.att)
+            record.methods.append("CBF came from the steady-state formula for continuous labelling [@silva2003].")
         else:
             latest = model.delays == model.delays.max()
             unit = model.in_blood(acquisition.slice_delays(brain.mask)[:, None]) * latest * m0[:, None]
-            record.methods.append(
-                f"CBF came from the consensus formula [@alsop2015{'; @wong1997' * model.pulsed}]."
-            )
+            record.methods.append(f"CBF came from the consensus formula [@alsop2015{'; @wong1997' * model.pulsed}].")
         self._save_flow(brain, kinetics.solve_flow(deltam, unit, repeats), unit, absolute, record)
 
     def _needed(self, name: str) -> str:
@@ -171,9 +151,7 @@ class ComputeCBF(_FlowStep):
     def _by_t1_difference(self, brain: Brain, record: Record) -> None:
         cbf, sd = InversionFit(*brain.rows(self._needed("inversion_file"), 5).T).flow(self.constants())
         self.give(
-            cbf_file=record.add_file(
-                "cbf", brain.save("cbf", cbf), CBF_UNITS, "Cerebral blood flow", resample=True
-            )
+            cbf_file=record.add_file("cbf", brain.save("cbf", cbf), CBF_UNITS, "Cerebral blood flow", resample=True)
         )
         record.add_file("stat-sd_cbf", brain.save("cbf_sd", sd), CBF_UNITS, "Standard deviation of CBF")
         record.methods.append(
@@ -182,19 +160,11 @@ class ComputeCBF(_FlowStep):
 
 
 class _TransitInputs(_FlowInputs):
-    noise_file = File(
-        exists=True, desc="the standard deviation of one difference; else taken from the residuals"
-    )
-    guide_file = File(
-        exists=True, desc="unsmoothed static signal, which tells the priors where tissue changes"
-    )
-    spatial_prior = traits.Bool(
-        True, usedefault=True, desc="pool transit time and flow with alike neighbours"
-    )
+    noise_file = File(exists=True, desc="the standard deviation of one difference; else taken from the residuals")
+    guide_file = File(exists=True, desc="unsmoothed static signal, which tells the priors where tissue changes")
+    spatial_prior = traits.Bool(True, usedefault=True, desc="pool transit time and flow with alike neighbours")
     pooled = traits.Bool(False, usedefault=True, desc="fit one transit time, to the mean grey-matter curve")
-    tissue_file = File(
-        exists=True, desc="tissue classes; else the well-perfused voxels stand for grey matter"
-    )
+    tissue_file = File(exists=True, desc="tissue classes; else the well-perfused voxels stand for grey matter")
     arterial_file = File(exists=True, desc="voxels to leave out of the grey-matter curve")
 
 
@@ -202,9 +172,7 @@ class _TransitOutputs(_FlowOutputs):
     att_file = File(desc="arterial transit time (s)")
     cbf_sd_file = File(desc="the standard deviation of CBF, in its units")
     att_sd_file = File(desc="the standard deviation of the transit time (s)")
-    abv_file = File(
-        desc="arterial blood volume (%), where uncrushed data at four or more timings and an M0 allow"
-    )
+    abv_file = File(desc="arterial blood volume (%), where uncrushed data at four or more timings and an M0 allow")
 
 
 class FitTransitTime(_FlowStep):
@@ -217,17 +185,13 @@ class FitTransitTime(_FlowStep):
         acquisition, absolute = self.inputs.acquisition, bool(self.given("m0_file"))
         # A voxel without M0 gets no flow, and the widest error bar.
         m0 = np.where(m0 > 0, m0, 1e6 * np.abs(deltam).max())
-        noise, guide = (
-            brain.values(file) if file else None for file in map(self.given, ("noise_file", "guide_file"))
-        )
+        noise, guide = (brain.values(file) if file else None for file in map(self.given, ("noise_file", "guide_file")))
         neighbors, model = (
             Neighborhood(brain.mask, brain.zooms, guide),
             KineticModel.of(acquisition, self.constants()),
         )
         tissue = measured_tissue(self, brain, record, absolute)
-        curves = self._with_bolus(
-            transit.measured_curves(deltam, m0, repeats, noise, model, tissue, neighbors), record
-        )
+        curves = self._with_bolus(transit.measured_curves(deltam, m0, repeats, noise, model, tissue, neighbors), record)
         gray = self._gray_matter(curves, brain, record)
         if self.inputs.pooled:
             fit = transit.fit_pooled(curves, gray)
@@ -243,9 +207,7 @@ class FitTransitTime(_FlowStep):
             "SpatialPrior": self.inputs.spatial_prior and not self.inputs.pooled,
         }
         record.plots["curve"] = transit.mean_curve(curves, fit, gray) | {"absolute": absolute}
-        self._save_fit(
-            fit, brain, *self._save_flow(brain, fit.cbf, fit.unit * m0[:, None], absolute, record), record
-        )
+        self._save_fit(fit, brain, *self._save_flow(brain, fit.cbf, fit.unit * m0[:, None], absolute, record), record)
 
     def _with_bolus(self, curves: Curves, record: Record) -> Curves:
         if self.inputs.acquisition.has_cutoff:
@@ -262,11 +224,7 @@ class FitTransitTime(_FlowStep):
         return replace(curves, model=curves.model.with_bolus(duration))
 
     def _gray_matter(self, curves: Curves, brain: Brain, record: Record) -> Array:
-        gray = (
-            brain.values(self.inputs.tissue_file) == GRAY
-            if self.given("tissue_file")
-            else np.zeros(1, dtype=bool)
-        )
+        gray = brain.values(self.inputs.tissue_file) == GRAY if self.given("tissue_file") else np.zeros(1, dtype=bool)
         if not gray.any():
             gray = transit.strongest_voxels(curves)
             record.notes += [
@@ -275,14 +233,10 @@ class FitTransitTime(_FlowStep):
         clean = gray & (brain.values(self.inputs.arterial_file) == 0) if self.given("arterial_file") else gray
         return clean if clean.any() else gray
 
-    def _save_fit(
-        self, fit: transit.TransitFit, brain: Brain, scale: float, units: str, record: Record
-    ) -> None:
+    def _save_fit(self, fit: transit.TransitFit, brain: Brain, scale: float, units: str, record: Record) -> None:
         sd_name = "stat-sd_cbf" if units == CBF_UNITS else "desc-normalized_stat-sd_cbf"
         self.give(
-            att_file=record.add_file(
-                "att", brain.save("att", fit.att), "s", "Arterial transit time", resample=True
-            ),
+            att_file=record.add_file("att", brain.save("att", fit.att), "s", "Arterial transit time", resample=True),
             att_sd_file=record.add_file(
                 "stat-sd_att", brain.save("att_sd", fit.att_sd), "s", "Standard deviation of the transit time"
             ),
@@ -310,11 +264,7 @@ class ScannerCBF(Step):
         brain = Brain.of(self.inputs.in_file, self.given("mask_file"))
         cbf = brain.rows(self.inputs.in_file)[:, self.inputs.acquisition.is_type("cbf")].mean(axis=1)
         self.give(
-            cbf_file=record.add_file(
-                "cbf", brain.save("cbf", cbf), CBF_UNITS, "The scanner's CBF", resample=True
-            )
+            cbf_file=record.add_file("cbf", brain.save("cbf", cbf), CBF_UNITS, "The scanner's CBF", resample=True)
         )
-        record.notes.append(
-            "CBF is the scanner's own map, assumed to be in mL/100g/min; no constant of ours is in it"
-        )
+        record.notes.append("CBF is the scanner's own map, assumed to be in mL/100g/min; no constant of ours is in it")
         record.methods.append("CBF was taken as the scanner had computed it.")

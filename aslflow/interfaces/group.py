@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from aslflow.bids.derivatives import FORMAT_VERSION, QUALITY, QUALITY_COLUMNS
+from aslflow.bids.derivatives import FORMAT_VERSION, QUALITY, QUALITY_COLUMNS, published_extension
 from aslflow.bids.results import Result, absence, by_subject, read_rows
 from aslflow.bids.writing import copy_whole, write_json, write_table
 from aslflow.cohort import differences
@@ -30,9 +30,7 @@ def _identity(result: Result) -> dict[str, Any]:
 
 def _summary(subjects: Sequence[Sequence[dict[str, Any]]], column: str) -> dict[str, Any]:
     """Over subjects, each of which is the mean of its rows."""
-    means = np.array([[group.known_mean([row.get(column) for row in rows])] for rows in subjects]).reshape(
-        -1, 1
-    )
+    means = np.array([[group.known_mean([row.get(column) for row in rows])] for rows in subjects]).reshape(-1, 1)
     (mean,), (sd,), (count,) = group.mean_and_sd(means)
     return {"n": int(count), "mean": float(mean) if count else None, "sd": float(sd) if count > 1 else None}
 
@@ -47,9 +45,7 @@ class GroupTables(Step):
         runs = [_identity(result) | result.quality for result in results]
         qualities = [[result.quality for result in own] for own in subjects.values()]
         summary = [
-            {"measure": name} | _summary(qualities, name)
-            for name in _MEASURES
-            if any(name in run for run in runs)
+            {"measure": name} | _summary(qualities, name) for name in _MEASURES if any(name in run for run in runs)
         ]
         means = [
             {"participant_id": f"sub-{label}"}
@@ -75,9 +71,7 @@ class GroupTables(Step):
             record.notes.append(
                 f"The flow of {', '.join(doubtful)} is implausible, and is included; see --participant-label."
             )
-        for atlas in sorted(
-            {name for result in results for name in result.matching(r"(atlas-[^_]+)_cbf\.tsv")}
-        ):
+        for atlas in sorted({name for result in results for name in result.matching(r"(atlas-[^_]+)_cbf\.tsv")}):
             self._regions(atlas, subjects, record)
 
     def _regions(self, atlas: str, subjects: dict[str, list[Result]], record: Record) -> None:
@@ -92,9 +86,7 @@ class GroupTables(Step):
             {"index": index, "name": name} | _summary(list(own.values()), "mean_cbf")
             for (index, name), own in regions.items()
         ]
-        record.add_file(
-            f"{atlas}_cbf", write_table(f"{atlas}.tsv", rows), None, "A row for each run and region"
-        )
+        record.add_file(f"{atlas}_cbf", write_table(f"{atlas}.tsv", rows), None, "A row for each run and region")
         record.add_file(
             f"{atlas}_desc-summary_cbf",
             write_table(f"{atlas}_summary.tsv", summary),
@@ -121,13 +113,9 @@ class PublishGroup(Step):
         page, staged = write_group_page(Path("group.html"), record), root / ".partial-group"
         shutil.rmtree(staged, ignore_errors=True)
         for name, entry in record.files.items():
-            copy_whole(
-                entry["path"], staged / f"{name}{Path(entry['path']).suffix.replace('.nii', '.nii.gz')}"
-            )
+            copy_whole(entry["path"], staged / (name + published_extension(entry["path"])))
             sidecar = {key: value for key, value in entry.items() if key[0].isupper()}
-            write_json(
-                staged / f"{name}.json", sidecar | {"Warnings": record.notes, "FormatVersion": FORMAT_VERSION}
-            )
+            write_json(staged / f"{name}.json", sidecar | {"Warnings": record.notes, "FormatVersion": FORMAT_VERSION})
         shutil.rmtree(root / "group", ignore_errors=True)
         os.rename(staged, root / "group")
         copy_whole(page, root / "group.html")

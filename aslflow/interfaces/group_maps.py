@@ -1,6 +1,7 @@
 """Mean maps and tests over subjects, in template space."""
 
-from collections.abc import Callable, Iterator, Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -27,11 +28,9 @@ _MAPS = {"cbf": "CBF", "desc-normalized_cbf": "normalised CBF", "att": "transit 
 class _Stack:
     """One kind of map of every subject that has it: `maps` is (subjects, voxels), NaN where there are no data."""
 
-    def __init__(self, subjects: dict[str, list[Result]], name: str, keep: Callable[[Result], bool] = bool):
+    def __init__(self, subjects: dict[str, list[Result]], name: str):
         ending = f"{_SPACE}_{name}"
-        having = [
-            r for own in subjects.values() for r in own if keep(r) and r.file(f"{ending}.nii.gz").exists()
-        ]
+        having = [r for own in subjects.values() for r in own if r.file(f"{ending}.nii.gz").exists()]
         units = [read_json(result.file(f"{ending}.json")).get("Units", "") for result in having]
         self.units = max(sorted(units), key=units.count, default="")
         self.other_units = [result for result, unit in zip(having, units) if unit != self.units]
@@ -45,16 +44,12 @@ class _Stack:
     def _values(self, result: Result, ending: str) -> Array:
         values = load_volume(result.file(f"{ending}.nii.gz")).data[self.region]
         mask_file = result.file(f"{_SPACE}_desc-brain_mask.nii.gz")
-        return np.where(
-            load_mask(mask_file)[self.region] if mask_file.exists() else values != 0, values, np.nan
-        )
+        return np.where(load_mask(mask_file)[self.region] if mask_file.exists() else values != 0, values, np.nan)
 
     def save(
         self, name: str, values: Array, units: str, description: str, subjects: Sequence[str], record: Record
     ) -> None:
-        record.add_file(
-            name, save_image(f"{name}.nii", unmask(values, self.region), AFFINE), units, description
-        )
+        record.add_file(name, save_image(f"{name}.nii", unmask(values, self.region), AFFINE), units, description)
         record.files[name]["Participants"] = [f"sub-{label}" for label in subjects]
 
 
@@ -135,20 +130,15 @@ class GroupMaps(Step):
 
     def _task_stacks(self, subjects: dict[str, list[Result]]) -> Iterator[tuple[str, str, str, _Stack]]:
         """Each task contrast; one that several tasks share is kept apart by task."""
-        tasks: dict[str, set[str | None]] = {}
+        runs: dict[str, dict[str, list[Result]]] = {}
         for result in (result for own in subjects.values() for result in own):
-            for label in result.matching(
-                rf"{_SPACE}_contrast-([^_]+)_desc-perfusion_stat-effect_statmap\.json"
-            ):
-                tasks.setdefault(label, set()).add(result.entities.get("task"))
-        for label, task in sorted((label, task or "") for label in tasks for task in tasks[label]):
-            for kind in ("perfusion", "bold"):
-                name = f"contrast-{label}_desc-{kind}_stat-effect_statmap"
-                stack = _Stack(
-                    subjects, name, lambda result, task=task: result.entities.get("task", "") == task
-                )  # type: ignore[misc]
+            for label in result.matching(rf"{_SPACE}_contrast-([^_]+)_desc-perfusion_stat-effect_statmap\.json"):
+                runs.setdefault(label, {}).setdefault(result.entities.get("task", ""), []).append(result)
+        for label, tasks in sorted(runs.items()):
+            for task, kind in itertools.product(sorted(tasks), ("perfusion", "bold")):
+                stack = _Stack(by_subject(tasks[task]), f"contrast-{label}_desc-{kind}_stat-effect_statmap")
                 if stack.subjects:
-                    yield f"task-{task}_" * (len(tasks[label]) > 1), label, kind, stack
+                    yield f"task-{task}_" * (len(tasks) > 1), label, kind, stack
 
     def _test_model(self, stack: _Stack, prefix: str, ending: str, what: str, record: Record) -> bool:
         model: GroupModel | None = self.given("model")
@@ -162,9 +152,7 @@ class GroupMaps(Step):
                         dict(zip(design.names, weights.tolist())),
                     )
                     told = " ".join(f"{weight:+g} × {name}" for name, weight in terms.items() if weight)
-                    self._test(
-                        stack, subjects, design.matrix, weights, stem, f"{label} in {what}: {told}", record
-                    )
+                    self._test(stack, subjects, design.matrix, weights, stem, f"{label} in {what}: {told}", record)
                     record.files[f"{stem}_stat-effect_statmap"] |= {
                         "Formula": model.formula,
                         "Weights": terms,
@@ -199,6 +187,4 @@ class GroupMaps(Step):
             f"{stem}_clusters", path, None, "Voxels with a corrected p under 0.05: volume in mm³, peak in mm"
         )
         if len(subjects) < 6:
-            record.notes.append(
-                f"With {len(subjects)} subjects, permutations cannot make {what} significant."
-            )
+            record.notes.append(f"With {len(subjects)} subjects, permutations cannot make {what} significant.")

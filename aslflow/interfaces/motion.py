@@ -34,17 +34,13 @@ class _MotionStep(Step):
     def _load(self) -> tuple[Image, Array]:
         acquisition, mask_file = self.given("acquisition"), self.given("mask_file")
         image = checked_series(self.inputs.in_file, acquisition)
-        return image, load_mask(mask_file) if mask_file else find_brain(
-            image, acquisition, self.inputs.in_file
-        )
+        return image, load_mask(mask_file) if mask_file else find_brain(image, acquisition, self.inputs.in_file)
 
 
 class _CheckInputs(_SeriesInputs):
     limit = traits.Float(0.25, usedefault=True, desc="the largest shift that passes (voxels)")
     exclude = traits.Bool(False, usedefault=True, desc="raise RunExcluded where the check fails")
-    one_contrast = traits.Bool(
-        False, usedefault=True, desc="compare label and control volumes with each other"
-    )
+    one_contrast = traits.Bool(False, usedefault=True, desc="compare label and control volumes with each other")
 
 
 class _CheckOutputs(Outputs):
@@ -79,28 +75,20 @@ def judge_shifts(shifts: Array, limit: float, exclude: bool, record: Record) -> 
     record.measures["max_com_shift"] = largest
     record.plots["shifts"] = shifts.round(5).tolist()
     record.add_constant("CenterOfMassLimit", limit, "default" if limit == 0.25 else "flag")
-    record.methods.append(
-        f"Motion was checked by the centre of mass, with a limit of {limit:g} voxel [@kida2004]."
-    )
+    record.methods.append(f"Motion was checked by the centre of mass, with a limit of {limit:g} voxel [@kida2004].")
     return largest
 
 
 class _RealignInputs(_SeriesInputs):
     paradigm = paradigm_input()
     two_runs = traits.Bool(False, usedefault=True, desc="the series is a control run and then a label run")
-    passed = traits.Bool(
-        desc="whether the centre of mass was still; two such runs are only aligned to each other"
-    )
+    passed = traits.Bool(desc="whether the centre of mass was still; two such runs are only aligned to each other")
 
 
 class _RealignOutputs(Outputs):
     out_file = File(desc="the series, aligned to its first ASL volume")
-    motion = traits.List(
-        desc="for each volume, translations (mm) and rotations (rad) along the scanner's axes"
-    )
-    matrices_file = File(
-        desc=".npy of (volumes, 4, 4): from the first volume's positions (mm) to each volume's"
-    )
+    motion = traits.List(desc="for each volume, translations (mm) and rotations (rad) along the scanner's axes")
+    matrices_file = File(desc=".npy of (volumes, 4, 4): from the first volume's positions (mm) to each volume's")
 
 
 class Realign(_MotionStep):
@@ -117,18 +105,14 @@ class Realign(_MotionStep):
         matrices = realign.estimate_motion(image.data, mask, image.zooms, contrasts, each_volume)
         out_file = self.inputs.in_file
         if not np.allclose(matrices, np.eye(4)):
-            out_file = save_image(
-                "realigned.nii", realign.apply_motion(image.data, matrices, mask), image.affine
-            )
+            out_file = save_image("realigned.nii", realign.apply_motion(image.data, matrices, mask), image.affine)
         np.save("matrices.npy", image.affine @ matrices @ np.linalg.inv(image.affine))
         motion = realign.world_parameters(matrices, mask.shape, image.affine)
         displacement = realign.framewise_displacement(motion, realign.head_radius(mask, image.zooms))
         record.plots |= {"motion": motion.round(7).tolist(), "displacement": displacement.round(6).tolist()}
         steps = displacement[contrasts.groups >= 0][1:]
         record.measures["mean_fd"] = float(steps.mean()) if len(steps) else 0.0
-        record.methods.append(
-            "The series was realigned rigidly, with one cubic interpolation for each volume."
-        )
+        record.methods.append("The series was realigned rigidly, with one cubic interpolation for each volume.")
         self.give(out_file=out_file, motion=motion.tolist(), matrices_file=os.path.abspath("matrices.npy"))
 
 
@@ -138,9 +122,7 @@ class _AlignInputs(Inputs):
     series_file = File(exists=True, mandatory=True, desc="realigned ASL series")
     acquisition = acquisition_input()
     mask_file = File(exists=True, mandatory=True, desc="brain mask of the series")
-    register = traits.Bool(
-        True, usedefault=True, desc="correct motion too, and not only the headers' difference"
-    )
+    register = traits.Bool(True, usedefault=True, desc="correct motion too, and not only the headers' difference")
 
 
 class _AlignOutputs(Outputs):
@@ -162,8 +144,7 @@ class AlignM0(Step):
             reference, static = series_reference(series.data, acquisition, with_m0=False)
             register = static and self.inputs.register
             aligned = [
-                self._align(scan, Image(reference, series.affine), register, file)
-                for file, scan in scans.items()
+                self._align(scan, Image(reference, series.affine), register, file) for file, scan in scans.items()
             ]
             record.methods += ["M0 was registered to the series."] * register
             self.give(m0_series_file=save_image("m0.nii", np.concatenate(aligned, axis=3), series.affine))

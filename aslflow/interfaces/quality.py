@@ -19,9 +19,7 @@ _MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
 class _MapInputs(Inputs):
     cbf_file = File(exists=True, mandatory=True, desc="CBF (mL/100g/min, or normalised)")
     mask_file = File(exists=True, mandatory=True, desc="brain mask")
-    fractions_file = File(
-        exists=True, desc="the fractions of grey matter, white matter and CSF, as three volumes"
-    )
+    fractions_file = File(exists=True, desc="the fractions of grey matter, white matter and CSF, as three volumes")
 
 
 class _PartialVolumeOutputs(Outputs):
@@ -36,9 +34,7 @@ class CorrectPartialVolume(Step):
 
     def _run(self, record: Record) -> None:
         if not self.given("fractions_file"):
-            record.notes.append(
-                "--pvc needs tissue fractions from a T1w, and there are none: flow is not corrected"
-            )
+            record.notes.append("--pvc needs tissue fractions from a T1w, and there are none: flow is not corrected")
             return
         brain = Brain.of(self.inputs.cbf_file, self.inputs.mask_file)
         cbf, fractions = load_volume(self.inputs.cbf_file).data, load_series(self.inputs.fractions_file).data
@@ -47,9 +43,7 @@ class CorrectPartialVolume(Step):
         for label, name, values in zip(("GM", "WM"), ("gray", "white"), maps):
             description = "CBF of the pure tissue; 0 where the voxel holds under 10% of it"
             units = normalized["Units"] if normalized else "mL/100g/min"
-            path = record.add_file(
-                f"desc-pv{label}_cbf", brain.save(name, values[brain.mask]), units, description
-            )
+            path = record.add_file(f"desc-pv{label}_cbf", brain.save(name, values[brain.mask]), units, description)
             self.give(**{f"{name}_file": path})
         record.methods.append("Partial volume was corrected by regression in 5 × 5 voxels [@asllani2008].")
 
@@ -63,9 +57,7 @@ class _QualityInputs(_MapInputs):
 
 
 class _QualityOutputs(Outputs):
-    quality_file = File(
-        desc="a table of one row: tissue means (mL/100g/min, s), motion (voxels, mm) and flags"
-    )
+    quality_file = File(desc="a table of one row: tissue means (mL/100g/min, s), motion (voxels, mm) and flags")
     confounds_file = File(desc="a table of a row a volume: shifts (voxels), motion (mm, rad) and outliers")
 
 
@@ -103,10 +95,9 @@ class MeasureQuality(Step):
             "brain": clean & (tissue != CSF),
         }
 
-    def _structure(
-        self, cbf: Array, regions: dict[str, Array], brain: Brain, absolute: bool
-    ) -> dict[str, float]:
-        measures, gray = {}, regions["gm"]
+    def _structure(self, cbf: Array, regions: dict[str, Array], brain: Brain, absolute: bool) -> dict[str, float]:
+        measures: dict[str, float] = {}
+        gray = regions["gm"]
         if self.given("att_file"):
             att = brain.values(self.inputs.att_file)
             measures |= {"gm_att": _mean(att, gray), "brain_att": _mean(att, regions["brain"])}
@@ -127,11 +118,7 @@ def _mean(values: Array, region: Array) -> float:
 
 def _confounds(record: Record, volumes: int) -> str:
     def known(name: str, width: int) -> Array:
-        return (
-            np.array(record.plots.get(name, np.full((volumes, width), np.nan)), dtype=float)
-            .reshape(volumes, -1)
-            .T
-        )
+        return np.array(record.plots.get(name, np.full((volumes, width), np.nan)), dtype=float).reshape(volumes, -1).T
 
     columns: dict[str, Any] = dict(zip(("com_x", "com_y", "com_z"), known("shifts", 3)))
     columns |= dict(zip(_MOTION, known("motion", 6)))
@@ -141,6 +128,4 @@ def _confounds(record: Record, volumes: int) -> str:
         "A row a volume: shift of the centre of mass along the image's axes (voxels), translations (mm) and "
         "rotations (rad) along the scanner's, displacement from the volume before (mm), and 1 for a dropped pair"
     )
-    return record.add_file(
-        "desc-confounds_timeseries", write_columns("confounds.tsv", columns), None, description
-    )
+    return record.add_file("desc-confounds_timeseries", write_columns("confounds.tsv", columns), None, description)

@@ -30,9 +30,7 @@ class _FitInputs(Inputs):
         desc="what in_file is: a saturation series, M0 at several TRs, an ASL series whose controls recover, "
         "a FAIR series, or a map",
     )
-    times = traits.List(
-        traits.Float, desc="for saturation and m0: each volume's saturation duration or TR (s)"
-    )
+    times = traits.List(traits.Float, desc="for saturation and m0: each volume's saturation duration or TR (s)")
     acquisition = acquisition_input(mandatory=False)
     mask_file = mask_input()
     to_t1w = traits.List(desc="for a map: the matrix from the mask's positions to the map's (mm)")
@@ -59,9 +57,7 @@ class FitR1(Step):
         rate = getattr(self, f"_from_{source}")(brain, record)
         if rate is not None:
             description = _DESCRIPTIONS[source]
-            r1_file = record.add_file(
-                "R1map", brain.save("r1", rate), "1/s", f"R1 from {description.split(' [')[0]}"
-            )
+            r1_file = record.add_file("R1map", brain.save("r1", rate), "1/s", f"R1 from {description.split(' [')[0]}")
             record.methods.append(f"R1 came from {description}.")
             self.give(r1_file=r1_file)
 
@@ -92,9 +88,7 @@ class FitR1(Step):
         controls = acquisition.is_type("control")
         times, from_preparation = control_recovery_times(acquisition, assume_presaturation=True)
         rows = brain.rows(self.inputs.in_file, len(controls))[:, controls]
-        return self._recovery(
-            rows, times[controls], acquisition.slice_delays(brain.mask) * from_preparation, brain
-        )
+        return self._recovery(rows, times[controls], acquisition.slice_delays(brain.mask) * from_preparation, brain)
 
     def _recovery(self, rows: Array, times: Array, slice_delay: Array, brain: Brain) -> Array | None:
         first = slice_delay <= np.median(slice_delay)
@@ -127,9 +121,7 @@ class FitR1(Step):
         if rescaled:
             record.notes.append(f"the {'T1' if is_t1 else 'R1'} map can only be in milliseconds: converted")
         to_map = np.linalg.inv(affine) @ np.array(self.given("to_t1w", np.eye(4))) @ brain.affine
-        total, share = onto_grid(np.concatenate([rates, rates > 0], axis=3), to_map, brain.mask.shape, 1)[
-            brain.mask
-        ].T
+        total, share = onto_grid(np.concatenate([rates, rates > 0], axis=3), to_map, brain.mask.shape, 1)[brain.mask].T
         if np.mean(share > 0.5) < 0.5:
             raise InputError("it covers less than half of the ASL series' brain", "check its header", file)
         return divide(total, share) * (share > 0.5)
@@ -139,9 +131,7 @@ class _SegmentInputs(Inputs):
     r1_file = File(exists=True, desc="R1 (1/s)")
     mask_file = mask_input()
     saturation_ratio_file = File(exists=True, desc="from FitR1 on a saturation series: above 0.7 is CSF")
-    field_strength = traits.Float(
-        3.0, usedefault=True, desc="T; Ye's bands hold for a saturation series at 1.5"
-    )
+    field_strength = traits.Float(3.0, usedefault=True, desc="T; Ye's bands hold for a saturation series at 1.5")
     gray_band = traits.Tuple(traits.Float, traits.Float, desc="the R1 of grey matter, low and high (1/s)")
     white_band = traits.Tuple(traits.Float, traits.Float, desc="the R1 of white matter, low and high (1/s)")
     required = traits.Bool(True, usedefault=True, desc="fail without an R1 map")
@@ -160,18 +150,14 @@ class SegmentR1(Step):
         if not self.given("r1_file"):
             if self.inputs.required:
                 cause = "segmentation by R1 needs a source of R1, and the run's images show no recovery"
-                raise InputError(
-                    cause, "add a saturation series, an R1map or a T1map, or leave out --segmentation r1"
-                )
+                raise InputError(cause, "add a saturation series, an R1map or a T1map, or leave out --segmentation r1")
             return
         brain = Brain.of(self.inputs.r1_file, self.given("mask_file"))
         r1, ratio_file = brain.values(self.inputs.r1_file), self.given("saturation_ratio_file")
         fluid = segmentation.is_fluid(brain.values(ratio_file)) if ratio_file else None
         gray, white = self._bands(r1, fluid, record)
         tissue_file = brain.save("tissue", segmentation.classify(r1, gray, white, fluid))
-        record.add_file(
-            "desc-tissue_dseg", tissue_file, None, "1 grey matter, 2 white matter, 3 CSF, 0 mixed; from R1"
-        )
+        record.add_file("desc-tissue_dseg", tissue_file, None, "1 grey matter, 2 white matter, 3 CSF, 0 mixed; from R1")
         record.facts["Segmentation"] = "r1"
         record.methods.append("Tissue was classified by bands of R1 [@ye1997].")
         self.give(tissue_file=tissue_file)
@@ -192,9 +178,7 @@ class SegmentR1(Step):
             )
         gray, white = self.given("gray_band", found[0]), self.given("white_band", found[1])
         if white is None:
-            record.notes.append(
-                "the R1 histogram has one peak, which is taken as grey matter; see --r1-gm and --r1-wm"
-            )
+            record.notes.append("the R1 histogram has one peak, which is taken as grey matter; see --r1-gm and --r1-wm")
         for name, band, key in (("R1Gray", gray, "gray_band"), ("R1White", white, "white_band")):
             if band:
                 record.add_constant(name, list(band), "flag" if self.given(key) else source)

@@ -2,20 +2,22 @@
 
 import numpy as np
 
-from aslflow.bids.images import Image, load_series, load_volume, save_image
+from aslflow.bids.images import Image, load_mask, load_series, load_volume, save_image
 from aslflow.errors import InputError
 from aslflow.interfaces.base import File, Inputs, Outputs, Step, acquisition_input
 from aslflow.methods.acquisition import Acquisition
 from aslflow.methods.grid import Array, voxel_sizes
-from aslflow.methods.reference import reference_mask, rough_perfusion, series_reference
+from aslflow.methods.reference import fill_gaps, reference_mask, rough_perfusion, series_reference
 from aslflow.record import Record
 
 
-def checked_series(file: str, acquisition: Acquisition | None, partner: str | None = None) -> Image:
+def checked_series(
+    file: str, acquisition: Acquisition | None, partner: str | None = None, finite: bool = True
+) -> Image:
     """A series, with any partner's volumes after its own, that has the volumes its description lists."""
-    data, affine = load_series(file)
+    data, affine = load_series(file, finite)
     if partner:
-        data = np.concatenate([data.T, load_series(partner).data.T]).T
+        data = np.concatenate([data.T, load_series(partner, finite).data.T]).T
     if acquisition and data.shape[3] != len(acquisition.volume_types):
         cause = f"it has {data.shape[3]} volumes and the run describes {len(acquisition.volume_types)}"
         raise InputError(cause, "give the series that the run describes", file)
@@ -45,6 +47,7 @@ class _LoadInputs(Inputs):
 class _LoadOutputs(Outputs):
     series_file = File(desc="the series as uncompressed, finite floats")
     raw_file = File(desc="the same file, under a name that realignment does not take over")
+    gaps_file = File(desc="the voxels that are not finite in every volume, if the brain has any")
     mask_file = File(desc="a first brain mask")
 
 
@@ -55,25 +58,27 @@ class LoadSeries(Step):
 
     def _run(self, record: Record) -> None:
         acquisition = self.inputs.acquisition
-        image = checked_series(self.inputs.in_file, acquisition, self.given("partner_file"))
-        empty = [
-            index + 1 for index in np.flatnonzero(acquisition.groups >= 0) if not image.data[..., index].any()
-        ]
+        image = checked_series(self.inputs.in_file, acquisition, self.given("partner_file"), finite=False)
+        series, gaps = fill_gaps(image.data, ~acquisition.is_type("n/a"))
+        image = Image(series, image.affine)
+        empty = [index + 1 for index in np.flatnonzero(acquisition.groups >= 0) if not image.data[..., index].any()]
         if empty and acquisition.has_pairs:
-            cause = (
-                f"volume {empty[0]} is empty" if len(empty) < 3 else f"{len(empty)} of its volumes are empty"
-            )
-            raise InputError(
-                cause, "convert it again, or mark such volumes n/a in aslcontext.tsv", self.inputs.in_file
-            )
+            cause = f"volume {empty[0]} is empty" if len(empty) < 3 else f"{len(empty)} of its volumes are empty"
+            raise InputError(cause, "convert it again, or mark such volumes n/a in aslcontext.tsv", self.inputs.in_file)
         mask = find_brain(image, acquisition, self.inputs.in_file)
-        series = save_image("series.nii", *image)
-        self.give(series_file=series, raw_file=series, mask_file=save_image("mask.nii", mask, image.affine))
+        if np.any(gaps & mask):
+            record.notes.append(
+                f"{np.sum(gaps & mask)} voxels of the brain lack a value in some volume, and are left out"
+            )
+            self.give(gaps_file=save_image("gaps.nii", gaps, image.affine))
+        path = save_image("series.nii", *image)
+        self.give(series_file=path, raw_file=path, mask_file=save_image("mask.nii", mask, image.affine))
 
 
 class _MaskInputs(Inputs):
     in_file = File(exists=True, mandatory=True, desc="realigned ASL series")
     acquisition = acquisition_input()
+    gaps_file = File(exists=True, desc="voxels to leave out")
     m0_series_file = File(exists=True, desc="M0 volumes on the series' grid, which show the brain best")
 
 
@@ -95,6 +100,8 @@ class BrainMask(Step):
         own, own_is_static = series_reference(series, acquisition, with_m0=not m0_file)
         reference, static = (load_volume(m0_file).data, True) if m0_file else (own, own_is_static)
         mask = reference_mask(reference, static, voxel_sizes(affine))
+        if self.given("gaps_file"):
+            mask &= ~load_mask(self.inputs.gaps_file)
         # Where a converter or the scanner blanked the series, there is no measurement.
         mask = _checked(mask & (own != 0) if acquisition.has_pairs else mask)
         mask_file, reference_file = (
@@ -103,9 +110,7 @@ class BrainMask(Step):
         )
         record.add_file("desc-brain_mask", mask_file, None, "Brain mask")
         record.add_file("aslref", reference_file, "arbitrary", "The image in which the brain was found")
-        self.give(
-            mask_file=mask_file, reference_file=reference_file, guide_file=reference_file if static else None
-        )
+        self.give(mask_file=mask_file, reference_file=reference_file, guide_file=reference_file if static else None)
         if static:
             perfusion = rough_perfusion(series, acquisition) if acquisition.has_pairs else own
             self.give(perfusion_file=save_image("perfusion.nii", perfusion, affine))

@@ -73,9 +73,7 @@ class ResampleMaps(Step):
             )
             record.files[f"space-{space}_{name}"] = entry | {"path": path, "resample": False}
         path = save_image(f"{space}_mask.nii", sampler.covered.reshape(shape), affine)
-        record.add_file(
-            f"space-{space}_desc-brain_mask", path, None, "Where the maps in this space have data"
-        )
+        record.add_file(f"space-{space}_desc-brain_mask", path, None, "Where the maps in this space have data")
         record.methods.append("Maps were computed on the ASL grid and resampled once, linearly.")
 
     def _t1w_grid(self) -> tuple[tuple[int, ...], Array]:
@@ -85,9 +83,7 @@ class ResampleMaps(Step):
     def _write_regions(self, atlas: Atlas, record: Record) -> None:
         labels, affine = load_volume(atlas.image)
         if np.abs(labels - labels.round()).max() > 0.01:
-            raise InputError(
-                "its values are not whole numbers", "give a label image, resampled by nearest neighbour"
-            )
+            raise InputError("its values are not whole numbers", "give a label image, resampled by nearest neighbour")
         voxels = np.nonzero(labels.round() > 0)
         sampler = self._sampler(self._in_asl(atlas, transform_points(affine, np.array(voxels)), record))
         labels, names = labels.round()[voxels].astype(int), atlas.names()
@@ -97,12 +93,8 @@ class ResampleMaps(Step):
             values = sampler(load_volume(record.files[name]["path"]).data)[sampler.covered]
             columns[_REGIONAL[name]], counts = regional_means(values, labels[sampler.covered], indices)
         columns |= {"n_voxels": counts, "coverage": regional_means(sampler.covered, labels, indices)[0]}
-        path = write_table(
-            f"atlas-{atlas.name}.tsv", [dict(zip(columns, row)) for row in zip(*columns.values())]
-        )
-        description = (
-            "Regional means; n_voxels counts the atlas's voxels that have data, and coverage is their share"
-        )
+        path = write_table(f"atlas-{atlas.name}.tsv", [dict(zip(columns, row)) for row in zip(*columns.values())])
+        description = "Regional means; n_voxels counts the atlas's voxels that have data, and coverage is their share"
         record.add_file(f"atlas-{atlas.name}_cbf", path, None, description)
 
     def _in_asl(self, atlas: Atlas, positions: Array, record: Record) -> Array:
@@ -124,11 +116,7 @@ class ResampleMaps(Step):
         named = atlas.entities.get("space", atlas.entities.get("tpl"))
         if named in ("asl", "T1w", TEMPLATE):
             return str(named)
-        if (
-            named is None
-            and self.given("anatomy")
-            and header.shares_grid(read_header(self.inputs.anatomy["t1w"]))
-        ):
+        if named is None and self.given("anatomy") and header.shares_grid(read_header(self.inputs.anatomy["t1w"])):
             return "T1w"
         if named is None and header.shares_grid(read_header(self.inputs.mask_file)):
             return "asl"

@@ -45,9 +45,7 @@ class _Outputs(Outputs):
     deltam_file = File(desc="mean control minus label for each of `acquisition.timings` (the series' units)")
     differences_file = File(desc="the differences over time (the series' units)")
     difference_volumes = traits.List(desc="the volume at which each difference stands")
-    noise_file = File(
-        desc="the standard deviation of one difference, where there are repeats (the series' units)"
-    )
+    noise_file = File(desc="the standard deviation of one difference, where there are repeats (the series' units)")
     control_file = File(desc="the mean control for each timing (the series' units)")
     repeats = traits.List(desc="the number of pairs kept for each timing")
     outliers = traits.List(desc="for each volume, whether it was dropped")
@@ -83,9 +81,7 @@ class Subtract(Step):
         if not self.inputs.keep_outliers:
             tissues = brain.values(self.inputs.tissue_file) if self.given("tissue_file") else None
             keep = ~outlying_pairs(rows, self.inputs.acquisition, self.given("paradigm"), tissues)
-            rule = "their distance from the median" + (
-                "" if tissues is None else " and by SCORE [@dolui2017]"
-            )
+            rule = "their distance from the median" + ("" if tissues is None else " and by SCORE [@dolui2017]")
             record.methods.append(f"Outlying pairs ({count - keep.sum()} of {count}) were dropped by {rule}.")
         record.measures |= {"n_pairs_kept": int(keep.sum()), "n_pairs": count}
         record.flag(*["outliers"] * bool(keep.mean() < 0.75))
@@ -95,22 +91,17 @@ class Subtract(Step):
         acquisition, paradigm = self.inputs.acquisition, self.given("paradigm")
         motion = motion_in_millimeters(self.inputs.motion, brain, len(used))
         protected = task_regressors(acquisition, paradigm) if paradigm else None
-        rows, components = regress_motion(
-            rows, acquisition, used, motion, float(np.median(brain.zooms)), protected
-        )
+        rows, components = regress_motion(rows, acquisition, used, motion, float(np.median(brain.zooms)), protected)
         if components:
             record.methods.append(f"Principal components of the motion ({components}) were regressed out.")
         return rows
 
     def _save(self, averages: Averages, brain: Brain, record: Record) -> None:
         if not averages.deltam.any():
-            raise InputError(
-                "label and control are identical", "check aslcontext.tsv and the conversion from DICOM"
-            )
+            raise InputError("label and control are identical", "check aslcontext.tsv and the conversion from DICOM")
         deltam = brain.save("deltam", averages.deltam)
-        record.add_file(
-            "deltam", deltam, "arbitrary", "Mean control minus label, for each timing in Acquisition"
-        )
+        record.add_file("deltam", deltam, "arbitrary", "Mean control minus label, for each timing in Acquisition")
+        record.files["deltam"]["PostLabelingDelay"] = [timing.delay for timing in self.inputs.acquisition.timings]
         self.give(
             deltam_file=deltam,
             differences_file=brain.save("differences", averages.differences.values),

@@ -57,16 +57,12 @@ def task_design(
     times, groups = np.array(acquisition.volume_times), acquisition.groups
     gains = np.ones((2, len(acquisition.timings))) if gains is None else gains
     interest, names = task_columns(acquisition, paradigm, gains)
-    others = np.eye(gains.shape[1])[groups][
-        :, np.setdiff1d(groups[used], max(groups[used], key=gains[0].__getitem__))
-    ]
+    others = np.eye(gains.shape[1])[groups][:, np.setdiff1d(groups[used], max(groups[used], key=gains[0].__getitem__))]
     latencies = np.empty((len(times), 0))
     if acquisition.has_pairs:
         others = np.hstack([others, others * label_coding(acquisition)[:, None]])
         # BOLD is ten times the label, so the part of it that comes early or late must not be left to pass for flow.
-        latencies = (paradigm.regressors(times + 0.5) - paradigm.regressors(times - 0.5)) * gains[
-            1, groups, None
-        ]
+        latencies = (paradigm.regressors(times + 0.5) - paradigm.regressors(times - 0.5)) * gains[1, groups, None]
     core = Design(np.hstack([interest, others]), names + ["timing"] * others.shape[1], len(names))
     _check_estimable(core.matrix[used], names)
     nuisance = {"BOLD latency": latencies, "motion": motion}
@@ -78,9 +74,7 @@ def task_columns(acquisition: Acquisition, paradigm: Paradigm, gains: Array) -> 
     flow_gain, static_gain = gains[:, acquisition.groups, None]
     rest = np.ones((len(flow_gain), 1))
     columns = (
-        np.hstack([rest, paradigm.regressors(flow_times(acquisition))])
-        * label_coding(acquisition)[:, None]
-        * flow_gain
+        np.hstack([rest, paradigm.regressors(flow_times(acquisition))]) * label_coding(acquisition)[:, None] * flow_gain
     )
     names = ["flow at rest", *(f"flow: {name}" for name in paradigm.conditions)]
     if not acquisition.has_pairs:
@@ -103,7 +97,7 @@ def _with_nuisance(core: Design, drift: Array, nuisance: dict[str, Array], used:
     for name, columns in nuisance.items():
         chosen = harmless_nuisance(matrix, np.char.startswith(names, "flow"), columns[used])
         matrix, names = np.hstack([matrix, chosen]), names + [name] * chosen.shape[1]
-    left_out = np.count_nonzero(~used)
+    left_out = int(np.sum(~used))
     whole = np.zeros((len(used), len(names) + left_out))
     whole[used, : len(names)], whole[~used, len(names) :] = matrix, np.eye(left_out)
     return Design(whole, names + ["left out"] * left_out, core.interest)
@@ -135,9 +129,7 @@ class Responses:
         self._fit, self._conditions = fit, conditions
         self.has_bold = fit.coefficients.shape[1] > conditions + 1
         self.resting_difference = fit.coefficients[:, 0]
-        self._static = (
-            fit.coefficients[:, conditions + 1] if self.has_bold else np.zeros(len(fit.coefficients))
-        )
+        self._static = fit.coefficients[:, conditions + 1] if self.has_bold else np.zeros(len(fit.coefficients))
 
     def bold(self, weights: Array) -> Statistic:
         """The change of the static signal, in per cent."""

@@ -26,9 +26,7 @@ def task_regressors(acquisition: Acquisition, paradigm: Paradigm) -> Array:
     return np.hstack([paradigm.regressors(flow_times(acquisition)), paradigm.regressors(times)])
 
 
-def outlying_pairs(
-    rows: Array, acquisition: Acquisition, paradigm: Paradigm | None, tissues: Array | None
-) -> Array:
+def outlying_pairs(rows: Array, acquisition: Acquisition, paradigm: Paradigm | None, tissues: Array | None) -> Array:
     """Which of the pairs of `pair_volumes` to drop."""
     return find_outliers(_pairwise_at_rest(rows, acquisition, paradigm, None), tissues)
 
@@ -42,14 +40,10 @@ def _pairwise_at_rest(
     controls, labels = pair_volumes(acquisition)[slice(None) if keep is None else keep].T
     regressors = task_regressors(acquisition, paradigm)
     # BOLD that rises between a pair's two images leaks into their difference.
-    return without_task(
-        pairwise, np.hstack([regressors[controls], regressors[controls] - regressors[labels]])
-    )
+    return without_task(pairwise, np.hstack([regressors[controls], regressors[controls] - regressors[labels]]))
 
 
-def average(
-    rows: Array, acquisition: Acquisition, method: str, keep: Array, paradigm: Paradigm | None
-) -> Averages:
+def average(rows: Array, acquisition: Acquisition, method: str, keep: Array, paradigm: Paradigm | None) -> Averages:
     """Subtract the kept pairs of (voxels, volumes), and average each timing."""
     pairwise = _pairwise_at_rest(rows, acquisition, paradigm, keep)
     plain = method == "pairwise" and paradigm is None
@@ -59,9 +53,7 @@ def average(
         resting_level(differences.values[:, members], task[differences.volumes[members]])
         for members in (differences.groups == group for group in range(len(acquisition.timings)))
     ]
-    return Averages(
-        np.column_stack(means), np.bincount(pairwise.groups), difference_noise(pairwise), differences
-    )
+    return Averages(np.column_stack(means), np.bincount(pairwise.groups), difference_noise(pairwise), differences)
 
 
 def static_means(rows: Array, acquisition: Acquisition, used: Array, paradigm: Paradigm | None) -> Array:

@@ -21,9 +21,7 @@ def relaxed_signal(rows: Array, recovery_times: Array, t1: float) -> Array:
     return np.sum(rows * recovered, axis=1) / np.sum(recovered**2, axis=1)
 
 
-def control_recovery_times(
-    acquisition: Acquisition, assume_presaturation: bool = False
-) -> tuple[Array, bool]:
+def control_recovery_times(acquisition: Acquisition, assume_presaturation: bool = False) -> tuple[Array, bool]:
     """How long each volume's static tissue has recovered (s), and whether that is since a presaturation.
 
     Without one it recovers for the repetition time; `assume_presaturation` holds where that never varies.

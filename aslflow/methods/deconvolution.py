@@ -31,9 +31,7 @@ def average_kernels(kernels: Sequence[Kernel]) -> Kernel:
     step = min(kernel.times[1] - kernel.times[0] for kernel in kernels)
     weights = [kernel.resampled(step).weights for kernel in kernels]
     length = max(map(len, weights))
-    return Kernel(
-        step * np.arange(length), np.mean([np.pad(w, (0, length - len(w))) for w in weights], axis=0)
-    )
+    return Kernel(step * np.arange(length), np.mean([np.pad(w, (0, length - len(w))) for w in weights], axis=0))
 
 
 def exponential_kernel(ratio: float, step: float) -> Kernel:

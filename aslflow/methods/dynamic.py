@@ -39,9 +39,7 @@ def settling_volumes(ratio: float, times: Array, paradigm: Paradigm | None) -> i
 
 def starts_unsettled(signal: Array) -> bool:
     """Whether a run begins with its approach to the steady state, as it does without dummy scans."""
-    return bool(
-        signal[0] - np.median(signal) > max(6 * np.median(np.abs(np.diff(signal))), 0.005 * np.median(signal))
-    )
+    return bool(signal[0] - np.median(signal) > max(6 * np.median(np.abs(np.diff(signal))), 0.005 * np.median(signal)))
 
 
 def active_voxels(rows: Array, times: Array, paradigm: Paradigm) -> tuple[Array, Array]:

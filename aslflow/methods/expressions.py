@@ -40,9 +40,7 @@ def contrast_weights(expression: str, terms: Mapping[str, Array], known: list[st
     if unknown := [w for w in re.findall(r"(?<![\w.])[^\W\d]\w*", text) if not re.fullmatch(r"_\d+_", w)]:
         raise InputError(f"the contrast {expression!r} names {unknown[0]!r}, which is unknown", remedy)
     try:
-        weights = _evaluate(
-            ast.parse(text, mode="eval").body, {f"_{i}_": terms[n] for i, n in enumerate(names)}
-        )
+        weights = _evaluate(ast.parse(text, mode="eval").body, {f"_{i}_": terms[n] for i, n in enumerate(names)})
     except (SyntaxError, ValueError, KeyError, ArithmeticError, RecursionError):
         weights = 0.0
     if len(expression) > _MAX_LENGTH or isinstance(weights, float) or not 0 < np.abs(weights).sum() < np.inf:

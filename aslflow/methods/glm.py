@@ -81,9 +81,7 @@ def _reflections(correlations: Array) -> Array:
     for lag in range(1, _ORDER + 1):
         predicted = np.sum(coefficients * correlations[:, lag - 1 : 0 : -1], axis=1)
         reflection = np.clip((correlations[:, lag] - predicted) / error, -0.92, 0.92)
-        coefficients = np.column_stack(
-            [coefficients - reflection[:, None] * coefficients[:, ::-1], reflection]
-        )
+        coefficients = np.column_stack([coefficients - reflection[:, None] * coefficients[:, ::-1], reflection])
         error *= 1 - reflection**2
         reflections.append(reflection)
     return np.column_stack(reflections)

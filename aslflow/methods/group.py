@@ -40,9 +40,7 @@ def mean_and_sd(maps: Array) -> tuple[Array, Array, Array]:
     return mean, np.sqrt(divide(np.maximum(square - total * mean, 0), np.maximum(count - 1, 0))), count
 
 
-def permutation_test(
-    maps: Array, design: Array, weights: Array, permutations: int = 1000, seed: int = 0
-) -> Inference:
+def permutation_test(maps: Array, design: Array, weights: Array, permutations: int = 1000, seed: int = 0) -> Inference:
     """Test a contrast in each voxel, two-sided, against the largest t of each permutation (nilearn)."""
     tested = design @ weights / (weights @ weights)
     nuisance = design @ linalg.null_space(weights[None])

@@ -17,18 +17,14 @@ _STEP = 2.0
 
 def upright(data: Array, affine: Array) -> tuple[Array, Array]:
     """A volume on a 2 mm grid along the scanner's axes, and that grid's affine."""
-    corners = transform_points(
-        affine, (np.indices((2, 2, 2)).reshape(3, -1).T * (np.array(data.shape) - 1)).T
-    )
+    corners = transform_points(affine, (np.indices((2, 2, 2)).reshape(3, -1).T * (np.array(data.shape) - 1)).T)
     target = np.diag([_STEP] * 3 + [1.0])
     target[:3, 3] = corners.min(axis=1).round(3) - 2 * _STEP
     shape = np.minimum(np.ceil(np.ptp(corners, axis=1).round(3) / _STEP).astype(int) + 5, 256)
     sigma = 0.4 * np.sqrt(np.maximum((_STEP / voxel_sizes(affine)) ** 2 - 1, 0))
     smoothed = ndimage.gaussian_filter(data, sigma, truncate=2.5)
     matrix = np.linalg.inv(affine) @ target
-    return ndimage.affine_transform(
-        smoothed, matrix, output_shape=tuple(shape), order=1, mode="grid-constant"
-    ), target
+    return ndimage.affine_transform(smoothed, matrix, output_shape=tuple(shape), order=1, mode="grid-constant"), target
 
 
 def crop(data: Array, affine: Array, region: Array) -> tuple[Array, Array]:
@@ -52,9 +48,7 @@ def residual_bias(image: Array, white: Array) -> Array:
     for _ in range(2):
         level = np.percentile((image / field)[white], 60)
         pure = white & (np.abs(image / field / level - 1) < 0.14)
-        weight, total = (
-            ndimage.gaussian_filter(v.astype(np.float32), 7.0) for v in (pure, pure * image / level)
-        )
+        weight, total = (ndimage.gaussian_filter(v.astype(np.float32), 7.0) for v in (pure, pure * image / level))
         # Far from any white matter the field falls back to 1.
         field = (total + 1e-3) / (weight + 1e-3)
     return field
@@ -74,9 +68,7 @@ def brain_near(image: Array, expected: Array) -> Array:
     white = np.percentile(image[distance < -4], 80)
     tissue = (image > 0.42 * white) & (image < 1.3 * white)
     # The skull is dark, so erosion cuts the few bridges from the brain to the scalp.
-    core = largest_component(
-        (ndimage.distance_transform_edt(tissue & (distance < 4)) > 2.3) | (distance < -5)
-    )
+    core = largest_component((ndimage.distance_transform_edt(tissue & (distance < 4)) > 2.3) | (distance < -5))
     near = ndimage.distance_transform_edt(~core) <= 3.2
     return _closed(ndimage.binary_propagation(core, mask=near & tissue), 3.0)
 

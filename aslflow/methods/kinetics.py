@@ -43,9 +43,7 @@ class KineticModel:
         """When the first slice is read, from the start of labelling (s)."""
         return self.delays if self.pulsed else self.delays + self.durations
 
-    def in_tissue(
-        self, att: Value, rate: Value, slice_delay: Value = 0.0, rate_rf_on: Value | None = None
-    ) -> Array:
+    def in_tissue(self, att: Value, rate: Value, slice_delay: Value = 0.0, rate_rf_on: Value | None = None) -> Array:
         """The signal of label that arrives after `att` (s) and decays at `rate` (1/s) once it has exchanged.
 
         `rate_rf_on` replaces the rate while continuous labelling is on. All arguments broadcast.
@@ -175,9 +173,7 @@ def flow_at_transit(
     return solve_flow(ratio, unit, weights), unit
 
 
-def steady_state_signal(
-    control: Array, label: Array, constants: Constants, tissue: Tissue, att: float
-) -> Array:
+def steady_state_signal(control: Array, label: Array, constants: Constants, tissue: Tissue, att: float) -> Array:
     """Control minus label for a CBF of 1 mL/100g/min in steady-state CASL (Silva 2003): (voxels, volumes)."""
     efficiency = constants.labeling_efficiency * np.exp(-att / constants.t1_blood)
     rate = (tissue.rate if tissue.rate_rf_on is None else tissue.rate_rf_on)[:, None] + constants.mt_delta

@@ -25,9 +25,7 @@ class Curves:
     tissue: Tissue
 
     def __getitem__(self, voxels: Array | slice) -> "Curves":
-        return replace(
-            self, ratio=self.ratio[voxels], variance=self.variance[voxels], tissue=self.tissue[voxels]
-        )
+        return replace(self, ratio=self.ratio[voxels], variance=self.variance[voxels], tissue=self.tissue[voxels])
 
     def transit_grid(self, points: int = _GRID_POINTS) -> Array:
         """The transit times (s) that the timings can tell apart: label must arrive before the last readout."""
@@ -81,9 +79,7 @@ def arterial_likelihood(curves: Curves, grid: Array, flow_scale: float) -> tuple
             artery = curves.model.in_arteries(arrival, slice_delay)
             blood_power, overlap = artery**2 @ curves.weights, table @ (artery * curves.weights)
             blood_match = (weighted @ artery)[:, None]
-            flow = np.maximum(
-                divide(match * blood_power - blood_match * overlap, power * blood_power - overlap**2), 0
-            )
+            flow = np.maximum(divide(match * blood_power - blood_match * overlap, power * blood_power - overlap**2), 0)
             volume = divide(blood_match - flow * overlap, blood_power)
             fit = (flow * match + volume * blood_match) / (2 * variance) * (volume > 0) * (grid >= earliest)
             arrivals[voxels] = np.where(fit > best[voxels], arrival, arrivals[voxels])

@@ -70,9 +70,7 @@ def _local_level(image: Array, head: Array, sigma: Array) -> Array:
 
 def _eroded_core(tissue: Array, zooms: Array, radius: float) -> Array:
     """What is left when thin bridges to the scalp and the eyes are cut."""
-    depth = (
-        ndimage.distance_transform_edt(tissue, zooms) if not tissue.all() else np.full(tissue.shape, np.inf)
-    )
+    depth = ndimage.distance_transform_edt(tissue, zooms) if not tissue.all() else np.full(tissue.shape, np.inf)
     core = depth > min(max(radius, 1.01 * zooms.min()), 0.5 * depth.max(), 1e9)
     labels, _ = ndimage.label(core)
     sizes = np.bincount(labels[core], minlength=1)

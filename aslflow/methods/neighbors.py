@@ -24,9 +24,7 @@ class Neighborhood:
         numbers[places] = np.arange(len(places))
         steps = np.array([step for step in itertools.product((-1, 0, 1), repeat=3) if any(step)])
         # Thick slices put a neighbour across the slice farther away than a corner within it.
-        distances = np.linalg.norm(steps * zooms, axis=1) / zooms[np.array(mask.shape) > 1].min(
-            initial=np.inf
-        )
+        distances = np.linalg.norm(steps * zooms, axis=1) / zooms[np.array(mask.shape) > 1].min(initial=np.inf)
         jumps = steps @ np.array([padded.shape[1] * padded.shape[2], padded.shape[2], 1])
         self.index = np.array([numbers[places + jump] for jump in jumps])
         self.nearness = (self.index >= 0) * (2 / np.maximum(distances, 2))[:, None].astype(np.float32) ** 2
@@ -50,9 +48,7 @@ class Neighborhood:
         weights, values = self.alike(3.0), values.astype(np.float32)
         slack = (2 * variance + (share * values) ** 2 / 2).astype(np.float32)
         for row, index in enumerate(self.index):
-            weights[row] *= np.exp(
-                -np.minimum((values[index] - values) ** 2 / (2 * (slack + slack[index])), 30)
-            )
+            weights[row] *= np.exp(-np.minimum((values[index] - values) ** 2 / (2 * (slack + slack[index])), 30))
         return weights
 
     def matrix(self, weights: Array) -> sparse.csr_array:

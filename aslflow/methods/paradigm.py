@@ -128,9 +128,7 @@ class Paradigm:
         """A contrast's weight for each condition."""
         rest = [self.baseline] if self.baseline else []
         terms = dict(zip(self.conditions + rest, np.eye(len(self.conditions) + 1)[:, :-1]))
-        aliases = {
-            alias: w for name, w in terms.items() for alias in (as_label(name), name.replace(" ", "_"))
-        }
+        aliases = {alias: w for name, w in terms.items() for alias in (as_label(name), name.replace(" ", "_"))}
         return contrast_weights(expression, {k: v for k, v in (aliases | terms).items() if k}, list(terms))
 
 

@@ -30,20 +30,14 @@ class Samples(NamedTuple):
     values: Array
 
     @classmethod
-    def of(
-        cls, channels: Sequence[Array], region: Array, affine: Array, blur: float, count: int
-    ) -> "Samples":
+    def of(cls, channels: Sequence[Array], region: Array, affine: Array, blur: float, count: int) -> "Samples":
         """Up to `count` voxels of a region, after smoothing by a standard deviation of `blur` mm."""
         voxels = np.array(np.nonzero(region))
         # Chosen by position, so that the order of the image's axes does not matter.
         points = transform_points(affine, voxels)
-        order = np.argsort(np.sin(np.array([12.9898, 78.233, 37.719]) @ points.round(1)) * 43758.5 % 1)[
-            :count
-        ]
+        order = np.argsort(np.sin(np.array([12.9898, 78.233, 37.719]) @ points.round(1)) * 43758.5 % 1)[:count]
         sigma = blur / voxel_sizes(affine)
-        smoothed = [
-            ndimage.gaussian_filter(c, sigma, mode="nearest")[tuple(voxels[:, order])] for c in channels
-        ]
+        smoothed = [ndimage.gaussian_filter(c, sigma, mode="nearest")[tuple(voxels[:, order])] for c in channels]
         return cls(points[:, order], np.column_stack(smoothed))
 
 
@@ -60,9 +54,7 @@ class PoseFit:
     With `block` (mm), each cube of that size has a regression of its own, so that shading has no say.
     """
 
-    def __init__(
-        self, samples: Samples, maps: Sequence[Array], affine: Array, blur: float, block: float = np.inf
-    ):
+    def __init__(self, samples: Samples, maps: Sequence[Array], affine: Array, blur: float, block: float = np.inf):
         self._center = samples.points.mean(axis=1)
         cells = np.round((samples.points - self._center[:, None]) / block)
         blocks = np.unique(cells, axis=1, return_inverse=True)[1].ravel()
@@ -72,9 +64,7 @@ class PoseFit:
         centered = self._centered(samples.values[order].astype(float))
         self._values = centered / np.maximum(np.linalg.norm(centered, axis=0), 1e-12)
         sigma = blur / voxel_sizes(affine)
-        self._maps = [
-            ndimage.gaussian_filter(m / np.abs(m).max(), sigma, mode="nearest", truncate=3) for m in maps
-        ]
+        self._maps = [ndimage.gaussian_filter(m / np.abs(m).max(), sigma, mode="nearest", truncate=3) for m in maps]
         self._to_voxels = np.linalg.inv(affine)
 
     def refine(self, start: Array, parameters: int = 6, steps: int = 25) -> Pose:
@@ -86,38 +76,26 @@ class PoseFit:
 
         def residual(change: Array) -> Array:
             # A slight pull keeps a slab, which shows little of the head's height, from stretching freely.
-            return np.r_[
-                (self._unexplained(start @ self._matrix(change)) * weights).ravel(), 0.01 * change[6:]
-            ]
+            return np.r_[(self._unexplained(start @ self._matrix(change)) * weights).ravel(), 0.01 * change[6:]]
 
         def slopes(change: Array) -> Array:
             here = residual(change)
-            return np.column_stack(
-                [(residual(change + step) - here) / 0.2 for step in 0.2 * np.eye(parameters)]
-            )
+            return np.column_stack([(residual(change + step) - here) / 0.2 for step in 0.2 * np.eye(parameters)])
 
         found = least_squares(residual, np.zeros(parameters), slopes, x_scale=5.0, ftol=1e-4, max_nfev=steps)
         matrix = start @ self._matrix(found.x)
-        return Pose(
-            matrix, float(np.exp(np.mean(np.log(np.sum(self._unexplained(matrix) ** 2, axis=0) + 1e-6))))
-        )
+        return Pose(matrix, float(np.exp(np.mean(np.log(np.sum(self._unexplained(matrix) ** 2, axis=0) + 1e-6)))))
 
     def search(self, starts: Sequence[Array]) -> Pose:
         """The best rigid pose from each start, and from the first start turned about each axis."""
         turned = [starts[0] @ self._matrix(np.r_[0, 0, 0, np.radians(turn) * _LEVER]) for turn in _TURNS[1:]]
-        tried = sorted(
-            (self.refine(start, steps=4) for start in [*starts, *turned]), key=lambda pose: pose.cost
-        )
+        tried = sorted((self.refine(start, steps=4) for start in [*starts, *turned]), key=lambda pose: pose.cost)
         return min((self.refine(pose.matrix, steps=12) for pose in tried[:3]), key=lambda pose: pose.cost)
 
     def _unexplained(self, matrix: Array) -> Array:
         voxels = transform_points(self._to_voxels @ matrix, self._points)
-        design = self._centered(
-            np.column_stack([sample(volume, voxels) for volume in self._maps]).astype(float)
-        )
-        normal, match = (
-            np.add.reduceat(design[:, :, None] * x[:, None], self._starts) for x in (design, self._values)
-        )
+        design = self._centered(np.column_stack([sample(volume, voxels) for volume in self._maps]).astype(float))
+        normal, match = (np.add.reduceat(design[:, :, None] * x[:, None], self._starts) for x in (design, self._values))
         # The ridge keeps a map that is all but flat in a block from explaining anything there.
         coefficients = np.linalg.solve(normal + 0.02 * np.eye(len(self._maps)), match)
         return self._values - np.einsum("nm,nmc->nc", design, coefficients[self._blocks])

@@ -29,9 +29,7 @@ def quality_index(cbf: Array, fractions: Array, mask: Array, zooms: Array) -> fl
     if len(gray) < 2 or not smoothed.std() or not expected.std():
         return np.nan
     tissues = [values for values in tissues if len(values) > 1]
-    pooled = sum(len(values) * values.var() for values in tissues) / sum(
-        len(values) - 1 for values in tissues
-    )
+    pooled = sum(len(values) * values.var() for values in tissues) / sum(len(values) - 1 for values in tissues)
     similarity = max(np.corrcoef(smoothed, expected)[0, 1], 0)
     return combine_quality(similarity, pooled / abs(gray.mean()), float(np.mean(gray < 0)))
 
@@ -66,9 +64,7 @@ def correct_partial_volume(cbf: Array, fractions: Array, mask: Array, across: in
 
 def regional_means(values: Array, labels: Array, wanted: Array) -> tuple[Array, Array]:
     """The mean of the values under each wanted label (NaN for an absent one), and how many there are."""
-    counts = (
-        ndimage.sum_labels(np.ones(len(values)), labels, wanted) if len(values) else np.zeros(len(wanted))
-    )
+    counts = ndimage.sum_labels(np.ones(len(values)), labels, wanted) if len(values) else np.zeros(len(wanted))
     totals = ndimage.sum_labels(values, labels, wanted) if len(values) else counts
     return np.where(counts > 0, divide(totals, counts), np.nan), counts.astype(int)
 

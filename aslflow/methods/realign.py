@@ -48,9 +48,7 @@ class Contrasts(NamedTuple):
         if acquisition is None:
             return cls(np.zeros(count, dtype=int), np.arange(count)[:, None] % 2.0)
         is_label = acquisition.is_type("label")
-        groups = np.where(
-            acquisition.is_type("control", "label"), is_label if two_runs else acquisition.groups, -1
-        )
+        groups = np.where(acquisition.is_type("control", "label"), is_label if two_runs else acquisition.groups, -1)
         changes = np.column_stack([is_label, *([] if task is None else [task])]).astype(float)
         return cls(groups, changes, acquisition.axis_across_slices)
 
@@ -72,9 +70,7 @@ def estimate_motion(
     for group, (offset, doubt) in _align_groups(series, mask, zooms, contrasts).items():
         members = np.flatnonzero(groups == group)
         if within_groups:
-            matrices[members], doubts = _align_members(
-                series, members, mask, zooms, contrasts.changes[members]
-            )
+            matrices[members], doubts = _align_members(series, members, mask, zooms, contrasts.changes[members])
             changes = (contrasts.changes - contrasts.changes[members[0]]) * (groups == group)[:, None]
             biases += zip(changes[used].T, doubts)
         matrices[members] = matrices[members] @ offset
@@ -89,9 +85,7 @@ def estimate_motion(
     return np.linalg.inv(frame) @ moved[nearest] @ np.linalg.inv(moved[0]) @ frame
 
 
-def _align_groups(
-    series: Array, mask: Array, zooms: Array, contrasts: Contrasts
-) -> dict[int, tuple[Array, float]]:
+def _align_groups(series: Array, mask: Array, zooms: Array, contrasts: Contrasts) -> dict[int, tuple[Array, float]]:
     """Register the first volume of each group to the brightest of them; also give how far (mm) that may be off."""
     groups = contrasts.groups
     firsts = {int(g): series[..., np.argmax(groups == g)] for g in np.unique(groups[groups >= 0])}
@@ -159,9 +153,7 @@ def apply_motion(series: Array, matrices: Array, mask: Array) -> Array:
     aligned = np.array(series, dtype=np.float32, order="F")
     for index, matrix in enumerate(matrices):
         if not np.allclose(matrix, np.eye(4), atol=1e-7):
-            aligned[..., index][region] = sample(
-                series[..., index], transform_points(matrix, voxels), order=3
-            )
+            aligned[..., index][region] = sample(series[..., index], transform_points(matrix, voxels), order=3)
     return aligned
 
 

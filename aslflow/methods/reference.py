@@ -3,14 +3,25 @@
 import numpy as np
 
 from aslflow.methods.acquisition import Acquisition
-from aslflow.methods.grid import Array, average_onto, grid_points, inside, resample, voxel_sizes
+from aslflow.methods.grid import Array, average_onto, divide, grid_points, inside, resample, voxel_sizes
 from aslflow.methods.mask import brain_mask, difference_mask
 from aslflow.methods.rigid import ContrastTarget, centered_frame
 
 
-def series_reference(
-    series: Array, acquisition: Acquisition | None, with_m0: bool = True
-) -> tuple[Array, bool]:
+def fill_gaps(series: Array, used: Array) -> tuple[Array, Array]:
+    """The series with each voxel's mean in place of its NaN; and the voxels that had any in a used volume.
+
+    A 0 in their place would pass for a huge difference, and spread to its neighbours in realignment.
+    """
+    if np.isfinite(series.sum(dtype=np.float32)):
+        return series, np.zeros(series.shape[:3], dtype=bool)
+    known = np.isfinite(series)
+    mean = divide(np.sum(series, axis=3, where=known), known.sum(axis=3, dtype=np.float32))
+    filled = np.where(known, series, mean[..., None] * known.any(axis=(0, 1, 2)))
+    return np.asfortranarray(filled), np.asarray(~known[..., used].all(axis=3))
+
+
+def series_reference(series: Array, acquisition: Acquisition | None, with_m0: bool = True) -> tuple[Array, bool]:
     """A mean image, and whether it shows static tissue and not perfusion."""
     if acquisition is None:
         return np.abs(series).mean(axis=3), True
@@ -19,18 +30,14 @@ def series_reference(
     if not acquisition.has_pairs:
         kind = "deltam" if "deltam" in acquisition.volume_types else "cbf"
         return series[..., acquisition.is_type(kind)].mean(axis=3), False
-    groups = [
-        acquisition.is_type("control") & (acquisition.groups == g) for g in range(len(acquisition.timings))
-    ]
+    groups = [acquisition.is_type("control") & (acquisition.groups == g) for g in range(len(acquisition.timings))]
     brightness = np.abs(series[::2, ::2]).sum(axis=(0, 1, 2))
     return np.abs(series[..., max(groups, key=lambda members: brightness[members].mean())].mean(axis=3)), True
 
 
 def rough_perfusion(series: Array, acquisition: Acquisition) -> Array:
     """The mean of control minus label over all timings, good enough to show the cortex."""
-    weights = (
-        acquisition.is_type("control").astype(np.float32) - acquisition.is_type("label")
-    ) / series.shape[3]
+    weights = (acquisition.is_type("control").astype(np.float32) - acquisition.is_type("label")) / series.shape[3]
     return np.tensordot(weights, series.T, axes=1).T
 
 
@@ -50,9 +57,7 @@ def align_to_reference(
     """The matrix from the reference's voxels to the volume's: by their headers, and by any real motion."""
     by_header = np.linalg.inv(affine) @ reference_affine
     moving = (
-        volume
-        if _is_identity(by_header, volume, reference.shape)
-        else resample(volume, by_header, reference.shape)
+        volume if _is_identity(by_header, volume, reference.shape) else resample(volume, by_header, reference.shape)
     )
     zooms = voxel_sizes(reference_affine)
     motion = ContrastTarget(reference, mask, zooms, across).find_real_motion(moving)

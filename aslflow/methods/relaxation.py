@@ -57,9 +57,7 @@ def shows_recovery(rows: Array, times: Array) -> bool:
     mean = rows.mean(axis=0, dtype=float)[None]
     fit = fit_exponential(mean, times, from_zero=True)
     expected = -fit.final * np.expm1(-fit.rate * times)
-    return bool(
-        np.ptp(expected) > 0.15 * fit.final[0] and np.abs(expected - mean).max() < 0.06 * fit.final[0]
-    )
+    return bool(np.ptp(expected) > 0.15 * fit.final[0] and np.abs(expected - mean).max() < 0.06 * fit.final[0])
 
 
 def as_rates(values: Array, is_t1: bool) -> tuple[Array, bool]:
@@ -95,9 +93,7 @@ def is_magnitude(rows: Array) -> bool:
     return bool(np.mean(rows < -0.05 * np.abs(rows).max(axis=1, keepdims=True)) < 0.02)
 
 
-def fit_inversion_recovery(
-    rows: Array, times: Array, is_selective: Array, slice_delay: Array
-) -> InversionFit:
+def fit_inversion_recovery(rows: Array, times: Array, is_selective: Array, slice_delay: Array) -> InversionFit:
     """Fit both FAIR series (voxels, volumes) together, with shared amplitudes. Magnitudes or signed data."""
     magnitude = is_magnitude(rows)
     scale = np.maximum(np.abs(rows).max(axis=1), 1e-30).astype(float)
@@ -108,9 +104,7 @@ def fit_inversion_recovery(
     residual, jacobian = _inversion_residual(parameters, data, at, is_selective, magnitude)
     for _ in range(15):
         normal = jacobian.transpose(0, 2, 1) @ jacobian + damping[:, None, None] * np.eye(4)
-        trial = (
-            parameters + np.linalg.solve(normal, jacobian.transpose(0, 2, 1) @ residual[..., None])[..., 0]
-        )
+        trial = parameters + np.linalg.solve(normal, jacobian.transpose(0, 2, 1) @ residual[..., None])[..., 0]
         trial[:, 2:] = np.clip(trial[:, 2:], _RATES[0], _RATES[-1])
         new_residual, new_jacobian = _inversion_residual(trial, data, at, is_selective, magnitude)
         better = np.sum(new_residual**2, axis=1) <= np.sum(residual**2, axis=1)
@@ -120,9 +114,7 @@ def fit_inversion_recovery(
     covariance = np.linalg.inv(jacobian.transpose(0, 2, 1) @ jacobian + 1e-10 * np.eye(4))
     spread = covariance[:, 2, 2] + covariance[:, 3, 3] - 2 * covariance[:, 2, 3]
     sd = np.sqrt(np.abs(spread) * np.sum(residual**2, axis=1) / max(len(times) - 4, 1))
-    return InversionFit(
-        parameters[:, 0] * scale, parameters[:, 1] * scale, parameters[:, 2], parameters[:, 3], sd
-    )
+    return InversionFit(parameters[:, 0] * scale, parameters[:, 1] * scale, parameters[:, 2], parameters[:, 3], sd)
 
 
 def _coarse_inversion(data: Array, times: Array, magnitude: bool) -> Array:
@@ -145,6 +137,4 @@ def _inversion_residual(
     signed = relaxed - depth * decay
     sign = np.where(magnitude & (signed < 0), -1.0, 1.0)
     slope = sign * depth * decay * times
-    return data - sign * signed, np.stack(
-        [sign, -sign * decay, slope * is_selective, slope * ~is_selective], -1
-    )
+    return data - sign * signed, np.stack([sign, -sign * decay, slope * is_selective, slope * ~is_selective], -1)

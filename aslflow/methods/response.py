@@ -64,7 +64,7 @@ class TaskSeries:
     def __init__(self, rows: Array, acquisition: Acquisition, used: Array, paradigm: Paradigm):
         self._rows, self._acquisition, self._used, self._paradigm = rows, acquisition, used, paradigm
         self._flow_times = flow_times(acquisition)
-        keep = used[pair_volumes(acquisition)].all(axis=1)
+        keep = used[pair_volumes(acquisition)].min(axis=1)
         self._surround = subtract(rows, acquisition, "surround", keep)
         self._pairwise = subtract(rows, acquisition, "pairwise", keep)
 
@@ -110,9 +110,7 @@ def percent_change(signal: Array, rest: Array) -> Array:
     return 100 * divide(signal - level, level)
 
 
-def average_cycles(
-    signal: Array, times: Array, blocks: Paradigm, longest: float = np.inf
-) -> tuple[Array, Array]:
+def average_cycles(signal: Array, times: Array, blocks: Paradigm, longest: float = np.inf) -> tuple[Array, Array]:
     """The signal around the events' onsets, up to `longest` s, averaged over them: times from the onset, values."""
     onsets = np.sort([event.onset for event in blocks.events])
     duration, step = np.median([event.duration for event in blocks.events]), np.median(np.diff(times))
@@ -159,7 +157,5 @@ def find_clusters(statistic: Array, keep: Array, affine: Array, smallest: int = 
         for label, peak in zip(wanted, peaks):
             x, y, z = transform_points(affine, np.array(peak)[:, None])[:, 0]
             volume = sizes[label] * abs(np.linalg.det(affine[:3, :3]))
-            found.append(
-                {"voxels": sizes[label], "volume": volume, "peak_z": statistic[peak], "x": x, "y": y, "z": z}
-            )
+            found.append({"voxels": sizes[label], "volume": volume, "peak_z": statistic[peak], "x": x, "y": y, "z": z})
     return sorted(found, key=lambda cluster: -cluster["voxels"])

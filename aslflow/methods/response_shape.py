@@ -39,9 +39,7 @@ def fit_response_shape(
 
     start = np.array(ResponseShape())
     scale = np.linalg.norm(residuals(start), axis=1, keepdims=True) + 1e-12
-    found = least_squares(
-        lambda p: (residuals(p) / scale).ravel(), start, bounds=_BOUNDS, x_scale=start, max_nfev=40
-    )
+    found = least_squares(lambda p: (residuals(p) / scale).ravel(), start, bounds=_BOUNDS, x_scale=start, max_nfev=40)
     improved = np.sum((residuals(found.x) / scale) ** 2, axis=1).min() < 0.5
     return ResponseShape(*found.x.round(3).tolist()) if improved else None
 
@@ -54,9 +52,7 @@ def _clear_responses(rows: Array, matrix: Array, names: list[str]) -> Array:
         shares = 1 - divide(left, np.sum(_unexplained(rows, without) ** 2, axis=1))
         best = np.argsort(np.where(left > 0, shares, 0))[-max(5, len(rows) // 200) :]
         series = rows[best].mean(axis=0, dtype=float)[None]
-        share = 1 - divide(
-            np.sum(_unexplained(series, matrix) ** 2), np.sum(_unexplained(series, without) ** 2)
-        )
+        share = 1 - divide(np.sum(_unexplained(series, matrix) ** 2), np.sum(_unexplained(series, without) ** 2))
         if share > _CLEAR_RESPONSE and np.median(shares[best]) > 60 / (60 + len(matrix)):
             found.append(series[0])
     return np.array(found)

@@ -153,9 +153,7 @@ class Target:
 
     def _gradient(self, smoothed: Array, voxels: Array, zooms: Array) -> Array:
         steps = 0.25 * np.eye(3)[:, :, None]
-        slopes = [
-            self._sample(smoothed, voxels + step) - self._sample(smoothed, voxels - step) for step in steps
-        ]
+        slopes = [self._sample(smoothed, voxels + step) - self._sample(smoothed, voxels - step) for step in steps]
         return np.array(slopes) * (2 * self._thick / zooms)[:, None]
 
     def _strongest_edges(self, smoothed: Array, mask: Array, zooms: Array, count: int) -> Array:

@@ -30,9 +30,7 @@ def histogram_bands(r1: Array, t1_gray: float) -> tuple[Band, Band | None]:
     density = ndimage.gaussian_filter1d(np.histogram(r1, edges)[0].astype(float), 3.5, mode="nearest")
     inner = np.flatnonzero((density[1:-1] > density[:-2]) & (density[1:-1] >= density[2:])) + 1
     main = inner[np.argmax(density[inner])] if len(inner) else int(np.argmax(density))
-    rivals = [
-        peak for peak in inner if 1.2 < max(centers[peak], centers[main]) / centers[min(peak, main)] < 2.2
-    ]
+    rivals = [peak for peak in inner if 1.2 < max(centers[peak], centers[main]) / centers[min(peak, main)] < 2.2]
     prominence = [density[peak] - density[min(peak, main) : max(peak, main)].min() for peak in rivals]
     if not rivals or max(prominence) < 0.02 * density[main]:
         return _band(centers[main]), None

@@ -24,16 +24,13 @@ def pair_volumes(acquisition: Acquisition) -> Array:
     groups, pairs = acquisition.groups, []
     for group in range(len(acquisition.timings)):
         controls, labels, stored = (
-            np.flatnonzero((groups == group) & acquisition.is_type(kind))
-            for kind in ("control", "label", "deltam")
+            np.flatnonzero((groups == group) & acquisition.is_type(kind)) for kind in ("control", "label", "deltam")
         )
         pairs += [*zip(controls, labels), *zip(stored, stored)]
     return np.array(sorted(pairs, key=min), dtype=int).reshape(-1, 2)
 
 
-def subtract(
-    rows: Array, acquisition: Acquisition, method: str = "pairwise", keep: Array | None = None
-) -> Differences:
+def subtract(rows: Array, acquisition: Acquisition, method: str = "pairwise", keep: Array | None = None) -> Differences:
     """Subtract volumes of one timing, by "pairwise", "adjacent", "surround" or "sinc".
 
     `rows` is (voxels, volumes). `keep` says which of the pairs of `pair_volumes` to use.
@@ -77,9 +74,7 @@ def cycles(groups: Array) -> Array:
 
 
 def _pick(volumes: Array, count: int) -> sparse.csr_array:
-    return sparse.csr_array(
-        (np.ones(len(volumes)), (np.arange(len(volumes)), volumes)), (len(volumes), count)
-    )
+    return sparse.csr_array((np.ones(len(volumes)), (np.arange(len(volumes)), volumes)), (len(volumes), count))
 
 
 def _pairwise(controls: Array, labels: Array, count: int) -> tuple[sparse.csr_array, Array]:

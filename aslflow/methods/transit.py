@@ -179,9 +179,7 @@ def _calibrated(prior: Array, likelihood: Array, sample: Array, grid: Array) -> 
 
     def score(form: tuple[float, float]) -> float:
         return float(
-            np.log(np.einsum("vg,vg->v", beliefs[form[0]] @ _blur(grid, form[1], 0.002), own)).sum(
-                dtype=float
-            )
+            np.log(np.einsum("vg,vg->v", beliefs[form[0]] @ _blur(grid, form[1], 0.002), own)).sum(dtype=float)
         )
 
     power, width = max(_PRIOR_FORMS, key=score)
@@ -199,9 +197,7 @@ def _chunks(count: int) -> list[slice]:
     return [slice(start, start + _CHUNK) for start in range(0, count, _CHUNK)]
 
 
-def _admit_arteries(
-    curves: Curves, grid: Array, scale: float, likelihood: Array, prior: Array
-) -> tuple[Array, Array]:
+def _admit_arteries(curves: Curves, grid: Array, scale: float, likelihood: Array, prior: Array) -> tuple[Array, Array]:
     """Find the voxels that need arterial blood, and its arrival; their rows of `likelihood` are replaced."""
     plain = np.concatenate([np.max(likelihood[rows] + prior[rows], axis=1) for rows in _chunks(len(prior))])
     # No model can gain more than what the plain one leaves unexplained.

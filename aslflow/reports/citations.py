@@ -91,7 +91,8 @@ REFERENCES = {
     ),
     "kim1995": Reference(
         "Kim, S.-G.",
-        "Quantification of relative cerebral blood flow change by flow-sensitive alternating inversion recovery (FAIR) technique: application to functional mapping",
+        "Quantification of relative cerebral blood flow change by flow-sensitive alternating inversion recovery "
+        "(FAIR) technique: application to functional mapping",
         _MRM,
         1995,
     ),
@@ -115,13 +116,15 @@ REFERENCES = {
     ),
     "wong1997": Reference(
         "Wong, E. C. and others",
-        "Implementation of quantitative perfusion imaging techniques for functional brain mapping using pulsed arterial spin labeling",
+        "Implementation of quantitative perfusion imaging techniques for functional brain mapping "
+        "using pulsed arterial spin labeling",
         "NMR in Biomedicine",
         1997,
     ),
     "ye1997": Reference(
         "Ye, F. Q. and others",
-        "Correction for vascular artifacts in cerebral blood flow values measured by using arterial spin tagging techniques",
+        "Correction for vascular artifacts in cerebral blood flow values measured "
+        "by using arterial spin tagging techniques",
         _MRM,
         1997,
     ),
@@ -159,14 +162,13 @@ def cited(paragraphs: Sequence[str]) -> dict[str, Reference]:
 
 def spelled_out(text: str) -> str:
     """A paragraph with its citations as authors and years."""
-    return re.sub(
-        r"\[(@[^\]]+)\]", lambda found: f"({'; '.join(r.short for r in cited([found[1]]).values())})", text
-    )
+    return re.sub(r"\[(@[^\]]+)\]", lambda found: f"({'; '.join(r.short for r in cited([found[1]]).values())})", text)
 
 
 def bibtex(references: Mapping[str, Reference]) -> str:
     """The references as a BibTeX file."""
     return "\n".join(
-        f"@article{{{key},\n  author = {{{r.authors}}},\n  title = {{{{{r.title}}}}},\n  journal = {{{r.journal}}},\n  year = {{{r.year}}}\n}}\n"
+        f"@article{{{key},\n  author = {{{r.authors}}},\n  title = {{{{{r.title}}}}},\n"
+        f"  journal = {{{r.journal}}},\n  year = {{{r.year}}}\n}}\n"
         for key, r in references.items()
     )

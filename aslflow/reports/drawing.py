@@ -32,22 +32,16 @@ class Layer(NamedTuple):
 class Mosaic:
     """Slices through a brain, upright and with the subject's left on the left, whatever the file's axes."""
 
-    def __init__(
-        self, mask: Array, affine: Array, slices: int = 14, per_row: int = 7, three_planes: bool = False
-    ):
+    def __init__(self, mask: Array, affine: Array, slices: int = 14, per_row: int = 7, three_planes: bool = False):
         self._turn = orientations.io_orientation(affine)
         upright = self._upright(mask)
         self._zooms = voxel_sizes(affine)[np.argsort(self._turn[:, 0])]
-        self._box = (
-            bounding_box(upright, np.array(upright.shape) / 25) if upright.any() else (slice(None),) * 3
-        )
+        self._box = bounding_box(upright, np.array(upright.shape) / 25) if upright.any() else (slice(None),) * 3
         inner = upright[self._box]
         across = int(np.argmin(upright.shape)) if min(upright.shape) < 5 else 2
         self._cuts = [(across, index) for index in _spread(inner, across, slices)]
         if three_planes and min(upright.shape) >= 5:
-            self._cuts = [
-                (axis, index) for axis, n in ((2, 4), (1, 2), (0, 2)) for index in _spread(inner, axis, n)
-            ]
+            self._cuts = [(axis, index) for axis, n in ((2, 4), (1, 2), (0, 2)) for index in _spread(inner, axis, n)]
         self._per_row = min(per_row, len(self._cuts))
         planes = [np.delete(inner.shape * self._zooms, axis) for axis, _ in self._cuts]
         self._tile = np.max(planes, axis=0)
@@ -69,9 +63,7 @@ class Mosaic:
         sheet = np.full((rows * height, self._per_row * width), np.nan, dtype=np.float32)
         for number, (axis, index) in enumerate(self._cuts):
             plane, sizes = np.take(inner, index, axis), np.delete(self._zooms, axis) / self._pixel
-            x, y = (
-                (np.arange(int(count * size)) / size).astype(int) for count, size in zip(plane.shape, sizes)
-            )
+            x, y = ((np.arange(int(count * size)) / size).astype(int) for count, size in zip(plane.shape, sizes))
             top = number // self._per_row * height + (height - len(y)) // 2
             left = number % self._per_row * width + (width - len(x)) // 2
             sheet[top : top + len(y), left : left + len(x)] = plane[np.ix_(x, y[::-1])].T
@@ -82,9 +74,7 @@ class Mosaic:
         pixels = self._compose(layers, outlines)
         # One slice takes half of the page's width, so that two such figures sit side by side.
         whole = _WIDTH * _DPI // (2 if self._per_row == 1 else 1) - 8 * (self._per_row == 1)
-        width = round(
-            min(whole - _BAR_ROOM, (400 if self._per_row == 1 else 560) * pixels.shape[1] / pixels.shape[0])
-        )
+        width = round(min(whole - _BAR_ROOM, (400 if self._per_row == 1 else 560) * pixels.shape[1] / pixels.shape[0]))
         pixels, left = _resized(pixels, width), (whole - _BAR_ROOM - width) / 2
         figure = Figure((whole / _DPI, max(len(pixels) + 6, 170) / _DPI), _DPI, facecolor="black")
         figure.figimage(pixels, round(left), round((figure.bbox.height - len(pixels)) / 2))
@@ -184,7 +174,5 @@ def save(figure: Figure, name: str) -> str:
     """Draw a figure once, and write it as JPEG or PNG."""
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
-    Bitmap.fromarray(np.asarray(canvas.buffer_rgba())[..., :3]).save(
-        name, quality=88, subsampling=0, compress_level=3
-    )
+    Bitmap.fromarray(np.asarray(canvas.buffer_rgba())[..., :3]).save(name, quality=88, subsampling=0, compress_level=3)
     return os.path.abspath(name)

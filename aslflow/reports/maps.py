@@ -36,7 +36,7 @@ class RunMaps:
 
     def __init__(self, record: Record):
         self._record = record
-        self._reference, affine = load_volume(str(record.path("aslref", "boldref", "desc-preproc_T1w")))
+        self._reference, affine = load_volume(record.path("aslref", "boldref") or record.plots["t1w_file"])
         self._mask = load_mask(str(record.path("desc-brain_mask")))
         self._gray = Layer(self._reference, "gray", 0, 1.1 * limit(self._reference[self._mask]))
         self._full, self._strip = Mosaic(self._mask, affine), Mosaic(self._mask, affine, slices=7)
@@ -128,7 +128,9 @@ class RunMaps:
         if "fractions_file" in self._record.plots:
             fractions = load_series(self._record.plots["fractions_file"]).data
             lines = [(fractions.sum(axis=3), "red"), (fractions[..., 1], _CYAN)]
-            caption = "The T1w's brain (red) and white matter (blue) on the CBF map: blue should enclose the dark parts."
+            caption = (
+                "The T1w's brain (red) and white matter (blue) on the CBF map: blue should enclose the dark parts."
+            )
             yield Shown(self._planes.draw("registration", [flow], lines), "Registration to the T1w", caption)
         elif "desc-tissue_dseg" in self._record.files:
             classes = self._volume("desc-tissue_dseg")
@@ -173,7 +175,7 @@ class RunMaps:
                 [self._gray, Layer(np.where(r > 0.4, r, np.nan), "autumn", 0.4, 1, "r")],
                 [(rule, _CYAN)],
             )
-            caption = "Correlation of flow with the paradigm above 0.4; blue outlines exceed both the rest before and the rest after."
+            caption = "Correlation with the paradigm; in blue outlines, flow exceeds the rest both before and after."
             yield Shown(path, f"The papers' maps: {contrast}", caption)
 
 

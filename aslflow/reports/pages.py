@@ -35,26 +35,20 @@ def number(value: Any) -> str:
     if isinstance(value, list):
         return ", ".join(map(number, value))
     if isinstance(value, float):
-        return (
-            "n/a"
-            if value != value
-            else f"{value:.0f}"
-            if abs(value) >= 1000
-            else f"{round(value, 4) + 0:.3g}"
-        )
+        return "n/a" if value != value else f"{value:.0f}" if abs(value) >= 1000 else f"{round(value, 4) + 0:.3g}"
     return "n/a" if value is None else str(value)
 
 
 def embedded(path: Path) -> str:
     """A picture as a data URL."""
-    return f"data:image/{'png' if path.suffix == '.png' else 'jpeg'};base64,{base64.b64encode(path.read_bytes()).decode()}"
+    return (
+        f"data:image/{'png' if path.suffix == '.png' else 'jpeg'};base64,{base64.b64encode(path.read_bytes()).decode()}"
+    )
 
 
 @cache
 def _environment() -> jinja2.Environment:
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("aslflow.reports"), autoescape=True, trim_blocks=True
-    )
+    environment = jinja2.Environment(loader=jinja2.PackageLoader("aslflow.reports"), autoescape=True, trim_blocks=True)
     environment.filters |= {"number": number, "embedded": embedded}
     environment.globals |= {"version": __version__, "FLAGS": FLAGS, "MEASURES": MEASURES}
     return environment

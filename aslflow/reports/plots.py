@@ -72,7 +72,7 @@ def fitted_curve(record: Record) -> Iterator[Shown]:
             "ΔM / M0 (%)" if curve["absolute"] else "ΔM",
             legend=True,
         )
-        caption = "Grey matter, or without tissue classes the well-perfused voxels. Data above the fit at early times are arterial."
+        caption = "Grey matter, or else the well-perfused voxels. Early data above the fit are label in arteries."
         yield Shown(save(figure, "curve.png"), "Kinetic curve", caption)
 
 
@@ -91,9 +91,7 @@ def r1_histogram(record: Record) -> Iterator[Shown]:
         plot.axvspan(*band, color=color, alpha=0.25, lw=0, label=f"{name} matter")
     plot.stairs(*np.histogram(r1[r1 > 0], 80, (0, 1.5 * max(map(max, bands.values())))), color="black")
     label(plot, "R1 (1/s)", "voxels", legend=True)
-    yield Shown(
-        save(figure, "r1.png"), "R1 histogram", "Voxels between the bands are mixtures, and get no class."
-    )
+    yield Shown(save(figure, "r1.png"), "R1 histogram", "Voxels between the bands are mixtures, and get no class.")
 
 
 def design_matrix(record: Record) -> Iterator[Shown]:

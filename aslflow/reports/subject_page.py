@@ -18,9 +18,7 @@ _MOST_ROWS = 12
 
 def write_subject_page(output_dir: Path, label: str) -> None:
     """Write `sub-X.html`, and the methods as Markdown and BibTeX; or remove them, if no run is left."""
-    entries = sorted(
-        subject_entries(output_dir, label).values(), key=lambda entry: list(_KINDS).index(entry["Kind"])
-    )
+    entries = sorted(subject_entries(output_dir, label).values(), key=lambda entry: list(_KINDS).index(entry["Kind"]))
     page, methods = (
         output_dir / f"sub-{label}.html",
         output_dir / f"sub-{label}" / "log" / f"sub-{label}_methods.md",
@@ -36,9 +34,7 @@ def write_subject_page(output_dir: Path, label: str) -> None:
     references = citations.cited(list(paragraphs))
     write_text(
         methods,
-        "".join(
-            f"## {', '.join(f'`{n}`' for n in names)}\n\n{text}\n\n" for text, names in paragraphs.items()
-        ),
+        "".join(f"## {', '.join(f'`{n}`' for n in names)}\n\n{text}\n\n" for text, names in paragraphs.items()),
     )
     write_text(methods.with_suffix(".bib"), citations.bibtex(references))
     write_page(
@@ -57,9 +53,7 @@ def _section(entry: dict[str, Any], output_dir: Path) -> dict[str, Any]:
     tables = []
     for file in entry["Outputs"] if entry["Status"] == "done" else ():
         for ending in (ending for ending in _TABLES if file.endswith(ending)):
-            header, *rows = (
-                line.split("\t") for line in (output_dir / file).read_text(encoding="utf-8").splitlines()
-            )
+            header, *rows = (line.split("\t") for line in (output_dir / file).read_text(encoding="utf-8").splitlines())
             contrast = file.partition("_contrast-")[2].partition("_")[0]
             shown = [[_rounded(cell) for cell in row] for row in rows[:_MOST_ROWS]]
             tables.append(

@@ -16,18 +16,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
         prog="aslflow-simulate",
         description="Make a BIDS dataset with a known truth.",
-        epilog="experiments:\n"
-        + "\n".join(f"  {name:14}{make.__doc__}" for name, make in EXPERIMENTS.items()),
+        epilog="experiments:\n" + "\n".join(f"  {name:14}{make.__doc__}" for name, make in EXPERIMENTS.items()),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("output_dir", type=Path, help="a new or empty folder")
     which = parser.add_mutually_exclusive_group()
-    which.add_argument(
-        "--experiment", choices=EXPERIMENTS, default="pcasl", metavar="NAME", help="default: pcasl"
-    )
-    which.add_argument(
-        "--examples", action="store_true", help="all but the cohort, each in a folder of its own"
-    )
+    which.add_argument("--experiment", choices=EXPERIMENTS, default="pcasl", metavar="NAME", help="default: pcasl")
+    which.add_argument("--examples", action="store_true", help="all but the cohort, each in a folder of its own")
     parser.add_argument("--seed", type=int, default=0, help="of the noise (default: 0)")
     arguments = parser.parse_args(argv)
     root = arguments.output_dir

@@ -24,9 +24,7 @@ class Dataset:
 
     def __init__(self, root: Path, title: str = "Simulated ASL", seed: int = 0):
         self.root, self.generator = Path(root), np.random.default_rng(seed)
-        write_json(
-            self.root / "dataset_description.json", {"Name": title, "BIDSVersion": "1.10.0", "License": "MIT"}
-        )
+        write_json(self.root / "dataset_description.json", {"Name": title, "BIDSVersion": "1.10.0", "License": "MIT"})
         credit = "The anatomy is that of the ICBM 2009a template (Fonov et al. 2011), as nilearn ships it."
         write_text(
             self.root / "README",
@@ -40,16 +38,12 @@ class Dataset:
         folder.mkdir(parents=True, exist_ok=True)
         return folder / f"{name}_{ending}"
 
-    def image(
-        self, name: str, datatype: str, suffix: str, data: Array, grid: Grid, sidecar: Mapping[str, Any]
-    ) -> None:
+    def image(self, name: str, datatype: str, suffix: str, data: Array, grid: Grid, sidecar: Mapping[str, Any]) -> None:
         """An image as scaled integers, as scanners store them, and its sidecar."""
         _save(self.path(name, datatype, f"{suffix}.nii.gz"), data, grid)
         write_json(self.path(name, datatype, f"{suffix}.json"), sidecar)
 
-    def series(
-        self, name: str, data: Array, grid: Grid, sidecar: Mapping[str, Any], types: Sequence[str]
-    ) -> None:
+    def series(self, name: str, data: Array, grid: Grid, sidecar: Mapping[str, Any], types: Sequence[str]) -> None:
         """An ASL series and its context."""
         self.image(name, "perf", "asl", data, grid, sidecar)
         write_columns(self.path(name, "perf", "aslcontext.tsv"), {"volume_type": types})
@@ -67,9 +61,7 @@ class Dataset:
     ) -> None:
         """A resting run, with the M0 of that `M0Type`; `keys` are added to its sidecar."""
         images = mix(head, grid, protocol.signals(head, grid.shape[2]), poses)
-        self.run(
-            name, magnitude(images, noise, self.generator), head, grid, protocol, m0, noise, poses[0], keys
-        )
+        self.run(name, magnitude(images, noise, self.generator), head, grid, protocol, m0, noise, poses[0], keys)
 
     def task(
         self,
@@ -84,13 +76,9 @@ class Dataset:
         **keys: Any,
     ) -> None:
         """A run with a stimulus, drift, and noise that lingers."""
-        flow, bold = (
-            physics.response(blocks, t, 5.5, undershoot) for t in (protocol.flow_times(), protocol.times)
-        )
+        flow, bold = (physics.response(blocks, t, 5.5, undershoot) for t in (protocol.flow_times(), protocol.times))
         phase = protocol.times / protocol.times[-1]
-        gain = (1 + head.each("bold_gain")[:, None, None] * bold) * (
-            1 + 0.01 * phase + 0.004 * np.sin(5 * phase)
-        )
+        gain = (1 + head.each("bold_gain")[:, None, None] * bold) * (1 + 0.01 * phase + 0.004 * np.sin(5 * phase))
         images = mix(head, grid, protocol.signals(head, grid.shape[2], flow) * gain, _STILL)
         self.run(
             name,
@@ -146,9 +134,7 @@ class Dataset:
             {"EchoTime": 0.012, "IntendedFor": f"bids::{target}", **keys},
         )
 
-    def t1w(
-        self, name: str, head: Head, grid: Grid, position: Array = _STILL[0], noise: float = 15.0
-    ) -> None:
+    def t1w(self, name: str, head: Head, grid: Grid, position: Array = _STILL[0], noise: float = 15.0) -> None:
         """A T1w of the whole head, with a coil's shading."""
         x, y, z = np.meshgrid(*(np.linspace(-1, 1, size) for size in grid.shape), indexing="ij", sparse=True)
         clean = head.fractions(grid, position) @ head.each("t1w") * (1 + 0.1 * x + 0.08 * y - 0.1 * z**2)
@@ -157,16 +143,12 @@ class Dataset:
 
     def events(self, path: Path, blocks: Blocks) -> None:
         """An events file of one condition."""
-        write_table(
-            path, [{"onset": onset, "duration": length, "trial_type": "stimulus"} for onset, length in blocks]
-        )
+        write_table(path, [{"onset": onset, "duration": length, "trial_type": "stimulus"} for onset, length in blocks])
 
     def recording(self, task: str, values: Array, rate: float, start: float) -> None:
         """A laser-Doppler recording at the dataset's root."""
         stem = self.root / f"task-{task}_recording-ldf_physio"
-        Path(f"{stem}.tsv.gz").write_bytes(
-            gzip.compress("".join(f"{v:.4f}\n" for v in values).encode(), mtime=0)
-        )
+        Path(f"{stem}.tsv.gz").write_bytes(gzip.compress("".join(f"{v:.4f}\n" for v in values).encode(), mtime=0))
         write_json(f"{stem}.json", {"SamplingFrequency": rate, "StartTime": start, "Columns": ["ldf"]})
 
     def truth(self, name: str, head: Head, grid: Grid, position: Array = _STILL[0]) -> None:
@@ -187,11 +169,7 @@ class Dataset:
 
 def _save(path: Path, data: Array, grid: Grid, finest: float = 0.05) -> None:
     data = data[..., 0] if data.shape[3:] == (1,) else data
-    step = (
-        1.0
-        if np.array_equal(data, data.round()) and data.max() < 32000
-        else max(finest, np.abs(data).max() / 32000)
-    )
+    step = 1.0 if np.array_equal(data, data.round()) and data.max() < 32000 else max(finest, np.abs(data).max() / 32000)
     image = nib.Nifti1Image(np.round(data / step).astype(np.int16), grid.affine)
     image.header.set_slope_inter(step, 0)
     image.header.set_xyzt_units("mm", "sec")

@@ -82,10 +82,7 @@ class Head:
         compartments, shares = list(self.compartments), list(self.shares)
         for index, old in enumerate(self.compartments):
             if old.tissue in ("gray", "white") and not old.region:
-                new = {
-                    key: value(getattr(old, key)) if callable(value) else value
-                    for key, value in changes.items()
-                }
+                new = {key: value(getattr(old, key)) if callable(value) else value for key, value in changes.items()}
                 compartments.append(replace(old, region=name, **new))
                 shares.append(shares[index] * ball)
                 shares[index] = shares[index] * ~ball
@@ -98,10 +95,7 @@ class Head:
     def fractions(self, grid: Grid, position: Array | None = None) -> Array:
         """Each compartment's share of each voxel, (x, y, z, compartments), with the head in a `pose`."""
         placed = (
-            (np.eye(4) if position is None else position)
-            @ np.diag([self.size] * 3 + [1])
-            @ pose(-_CENTER)
-            @ AFFINE
+            (np.eye(4) if position is None else position) @ np.diag([self.size] * 3 + [1]) @ pose(-_CENTER) @ AFFINE
         )
         if grid.zooms not in self._blurred:
             # The spread of a voxel's box, less that of the template's own.
@@ -116,9 +110,7 @@ class Head:
             axis=3,
         )
         return (
-            np.eye(found.shape[3])[found.argmax(axis=3)] * (found.sum(axis=3) > 0.5)[..., None]
-            if self.crisp
-            else found
+            np.eye(found.shape[3])[found.argmax(axis=3)] * (found.sum(axis=3) > 0.5)[..., None] if self.crisp else found
         )
 
 

@@ -37,9 +37,7 @@ def integrate(start: Array | float, slope: Callable[[Array, Array, Array], Array
 
 def _within(time: Array, dt: Array, begin: Array | float, end: Array | float) -> Array:
     """The share of a step that lies between two times."""
-    return np.clip(
-        (np.minimum(time + dt / 2, end) - np.maximum(time - dt / 2, begin)) / np.maximum(dt, 1e-12), 0, 1
-    )
+    return np.clip((np.minimum(time + dt / 2, end) - np.maximum(time - dt / 2, begin)) / np.maximum(dt, 1e-12), 0, 1)
 
 
 def label_in_tissue(
@@ -61,14 +59,8 @@ def label_in_tissue(
 
     def slope(label: Array, time: Array, dt: Array) -> Array:
         age = time if pulsed else arrival
-        inflow = (
-            supply
-            * np.exp(-age / blood.t1)
-            * _within(time, dt, np.maximum(arrival, saturation), arrival + bolus)
-        )
-        return inflow - label * (
-            loss + (0 if pulsed else _column(head, "rf_rate") * _within(time, dt, 0, bolus))
-        )
+        inflow = supply * np.exp(-age / blood.t1) * _within(time, dt, np.maximum(arrival, saturation), arrival + bolus)
+        return inflow - label * (loss + (0 if pulsed else _column(head, "rf_rate") * _within(time, dt, 0, bolus)))
 
     return integrate(0.0, slope, readout)
 
@@ -91,25 +83,16 @@ def static_tissue(
     m0, t1, flow = _column(head, "m0"), _column(head, "t1"), _column(head, "cbf") / 6000
 
     def slope(value: Array, at: Array, dt: Array) -> Array:
-        exchange = (
-            0
-            if blood is None
-            else flow / PARTITION * (m0 * (1 + (start - 1) * np.exp(-at / blood.t1)) - value)
-        )
+        exchange = 0 if blood is None else flow / PARTITION * (m0 * (1 + (start - 1) * np.exp(-at / blood.t1)) - value)
         return (m0 - value) / t1 + exchange - value * _column(head, "rf_rate") * _within(at, dt, 0, rf_until)
 
     return integrate(start * m0, slope, time)
 
 
-def response(
-    blocks: Sequence[tuple[float, float]], times: Array, delay: float = 5.0, undershoot: float = 0.0
-) -> Array:
+def response(blocks: Sequence[tuple[float, float]], times: Array, delay: float = 5.0, undershoot: float = 0.0) -> Array:
     """A stimulus (onsets and durations, s) as it comes out of a chain of leaky stages; 1 on a long block."""
     clock = np.arange(min(times.min(), 0) - 0.1, times.max() + 0.1, 0.01)
-    drive = (
-        sum(((clock >= onset) & (clock < onset + length)).astype(float) for onset, length in blocks)
-        + 0 * clock
-    )
+    drive = sum(((clock >= onset) & (clock < onset + length)).astype(float) for onset, length in blocks) + 0 * clock
 
     def lagged(values: Array, stages: int, total: float) -> Array:
         keep = total / stages / (total / stages + 0.01)

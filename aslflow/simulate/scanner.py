@@ -46,9 +46,7 @@ class Protocol:
 
     def sidecar(self, grid: Grid) -> dict[str, Any]:
         """The BIDS keys that describe it."""
-        delays, durations, crushed = (
-            self._per_volume(values) for values in (*zip(*self.timings), self.crushed)
-        )
+        delays, durations, crushed = (self._per_volume(values) for values in (*zip(*self.timings), self.crushed))
         keys = {
             "ArterialSpinLabelingType": self.labeling,
             "PostLabelingDelay": _collapsed(delays),
@@ -79,28 +77,18 @@ class Protocol:
 
     def signals(self, head: Head, slices: int, flow_course: Array | float = 0.0) -> Array:
         """Each compartment's signal, (compartments, slices, volumes); `flow_course` is the response in each volume."""
-        delays, durations, crushed = (
-            self._per_volume(values) for values in (*zip(*self.timings), self.crushed)
-        )
+        delays, durations, crushed = (self._per_volume(values) for values in (*zip(*self.timings), self.crushed))
         # Volumes of one timing and one flow are alike, so each such kind is integrated once.
-        kinds, back = np.unique(
-            [delays, durations, np.round(flow_course + 0 * delays, 3)], axis=1, return_inverse=True
-        )
+        kinds, back = np.unique([delays, durations, np.round(flow_course + 0 * delays, 3)], axis=1, return_inverse=True)
         delay, duration, course = kinds[:, None]
         pulsed, quipss = self.labeling == "PASL", self.cutoff == "QUIPSS"
         readout = (
-            delay
-            + duration * (not pulsed)
-            + self.slice_step * np.arange(slices if self.slice_step else 1)[:, None]
+            delay + duration * (not pulsed) + self.slice_step * np.arange(slices if self.slice_step else 1)[:, None]
         )
         bolus, factor = duration + 99 * quipss, 1 + head.each("flow_gain")[:, None, None] * course
-        label = physics.label_in_tissue(
-            head, self.blood, pulsed, readout, bolus, factor, quipss * duration.max()
-        )
+        label = physics.label_in_tissue(head, self.blood, pulsed, readout, bolus, factor, quipss * duration.max())
         arterial = physics.label_in_arteries(head, self.blood, pulsed, readout, bolus)
-        label = (
-            label[..., back.ravel()] + arterial[..., back.ravel()] * (1 - crushed)
-        ) * 0.95**self.suppression_pulses
+        label = (label[..., back.ravel()] + arterial[..., back.ravel()] * (1 - crushed)) * 0.95**self.suppression_pulses
         static, control_share = self._static(head, readout - quipss * duration, duration)
         is_control = np.array(self.types) == "control"
         return static[..., back.ravel()] + label * (control_share - 1 + is_control)
@@ -136,9 +124,7 @@ def mix(head: Head, grid: Grid, signals: Array, poses: Sequence[Array]) -> Array
     signals = np.broadcast_to(signals, (len(signals), grid.shape[2], signals.shape[2]))
     if len(poses) == 1:
         return np.einsum("xyzc,czt->xyzt", head.fractions(grid, poses[0]), signals, optimize=True)
-    volumes = [
-        np.einsum("xyzc,cz->xyz", head.fractions(grid, p), signals[..., i]) for i, p in enumerate(poses)
-    ]
+    volumes = [np.einsum("xyzc,cz->xyz", head.fractions(grid, p), signals[..., i]) for i, p in enumerate(poses)]
     return np.stack(volumes, axis=3)
 
 

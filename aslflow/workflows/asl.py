@@ -66,11 +66,9 @@ def init_asl_wf(
     """
     settings = settings or Settings()
     plan, chain = make_plan(run, settings), Chain(name, run_memory(run))
-    m0_files = [str(file) for file in run.m0_files]
+    m0_files = [str(file) for file in run.m0_files or filter(None, [run.saturation_file])]
     anatomy = {} if own_anatomy else {"anatomy": None, "anatomy_record": None}
-    chain.inputs(
-        asl_file=str(run.asl_file), m0_file=m0_files[0] if len(m0_files) == 1 else m0_files or None, **anatomy
-    )
+    chain.inputs(asl_file=str(run.asl_file), m0_file=m0_files[0] if len(m0_files) == 1 else m0_files or None, **anatomy)
     if plan.uses_t1w and run.t1w_file and own_anatomy:
         chain.add("t1w", t1w_step(run.t1w_file, settings), gives={"record": "anatomy_record"})
     _add_alignment(chain, run, plan, settings)
@@ -87,9 +85,7 @@ def init_asl_wf(
 
 def t1w_step(t1w: Path, settings: Settings) -> steps.ProcessT1w:
     """The step for a T1w, whose failure costs a run only the results that need it."""
-    return steps.ProcessT1w(
-        in_file=str(t1w), derived=find_anatomical(settings.derivatives, t1w), tolerant=True
-    )
+    return steps.ProcessT1w(in_file=str(t1w), derived=find_anatomical(settings.derivatives, t1w), tolerant=True)
 
 
 def _add_alignment(chain: Chain, run: Run, plan: Plan, settings: Settings) -> None:
@@ -108,17 +104,17 @@ def _add_alignment(chain: Chain, run: Run, plan: Plan, settings: Settings) -> No
             _SERIES,
             {"out_file": "series_file"},
         )
+    only_saturation = run.saturation_file and not run.m0_files
     if m0_times(run):
         chain.add(
             "align_m0",
             steps.AlignM0(acquisition=acquisition, register=settings.realign),
-            {"in_files": "m0_file"},
+            {"in_files": None if only_saturation else "m0_file"},
         )
     if run.saturation_file:
-        align = steps.AlignM0(
-            in_files=str(run.saturation_file), acquisition=acquisition, register=settings.realign
-        )
-        chain.add("align_saturation", align, gives={"m0_series_file": "saturation_file"})
+        preset = None if only_saturation else str(run.saturation_file)
+        align = steps.AlignM0(in_files=preset, acquisition=acquisition, register=settings.realign)
+        chain.add("align_saturation", align, {"in_files": "m0_file"}, {"m0_series_file": "saturation_file"})
     best = "m0_series_file" if m0_times(run) else "saturation_file"
     chain.add("mask", steps.BrainMask(acquisition=acquisition), _SERIES | {"m0_series_file": best})
     del chain.ports["m0_file"]
@@ -130,9 +126,7 @@ def _add_tissue(chain: Chain, run: Run, plan: Plan, settings: Settings) -> None:
     if plan.r1_source:
         times = {"saturation": run.saturation_times, "m0": m0_times(run)}.get(plan.r1_source, ())
         is_map = plan.r1_source == "map"
-        fit = steps.FitR1(
-            source=plan.r1_source, times=list(times), acquisition=plan.acquisition, tolerant=is_map
-        )
+        fit = steps.FitR1(source=plan.r1_source, times=list(times), acquisition=plan.acquisition, tolerant=is_map)
         if is_map:
             fit.inputs.in_file = str(run.relaxation_file)
         port = {"saturation": "saturation_file", "m0": "m0_series_file"}.get(plan.r1_source, "series_file")
@@ -164,9 +158,7 @@ def _add_differences(chain: Chain, run: Run, plan: Plan, settings: Settings) -> 
         acquisition=acquisition, method=plan.subtraction, keep_outliers=keep, paradigm=plan.paradigm
     )
     # SCORE needs whole tissue maps; bands of R1 leave most voxels without a class.
-    chain.add(
-        "subtract", subtract, _SERIES | {"tissue_file": "tissue_file" if plan.segmentation == "t1w" else None}
-    )
+    chain.add("subtract", subtract, _SERIES | {"tissue_file": "tissue_file" if plan.segmentation == "t1w" else None})
     threshold = settings.arterial_threshold
     crushed = [timing.crusher > 0 for timing in acquisition.timings]
     finds_arteries = not all(crushed) and (any(crushed) or threshold is not None)
@@ -193,9 +185,7 @@ def _add_flow(chain: Chain, plan: Plan, settings: Settings) -> None:
         chain.add("cbf", ScannerCBF(acquisition=plan.acquisition), _SERIES)
     elif plan.fits_transit:
         pooled = settings.transit == "pooled"
-        chain.add(
-            "cbf", steps.FitTransitTime(spatial_prior=settings.spatial_prior, pooled=pooled, **inputs), ports
-        )
+        chain.add("cbf", steps.FitTransitTime(spatial_prior=settings.spatial_prior, pooled=pooled, **inputs), ports)
     else:
         chain.add("cbf", steps.ComputeCBF(model=plan.model, att=plan.att, **inputs), ports)
 
@@ -230,8 +220,6 @@ def _add_results(chain: Chain, run: Run, plan: Plan, settings: Settings) -> None
         atlases = [str(file) for file in settings.atlas]
         chain.add(
             "resample",
-            ResampleMaps(
-                spaces=list(plan.spaces), atlases=atlases, subject=run.entities["sub"], tolerant=True
-            ),
+            ResampleMaps(spaces=list(plan.spaces), atlases=atlases, subject=run.entities["sub"], tolerant=True),
         )
     chain.add("quality", steps.MeasureQuality(volumes=len(plan.acquisition.volume_types), human=run.human))

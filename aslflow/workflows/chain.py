@@ -7,9 +7,10 @@ from aslflow.environment import offline
 
 with offline():
     from nipype.interfaces.utility import IdentityInterface
+    from nipype.pipeline import plugins
     from nipype.pipeline.engine import Node, Workflow
 
-__all__ = ["Chain", "Node", "Workflow"]
+__all__ = ["Chain", "Node", "Workflow", "plugins"]
 
 
 class Chain:

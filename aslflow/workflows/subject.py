@@ -42,9 +42,7 @@ def init_subject_wf(
             if run.t1w_file not in anatomies:
                 anatomies[run.t1w_file] = _init_t1w_wf(run.t1w_file, settings, output_dir)
             for field in ("anatomy", "anatomy_record"):
-                workflow.connect(
-                    anatomies[run.t1w_file], f"outputnode.{field}", writer, f"asl_wf.inputnode.{field}"
-                )
+                workflow.connect(anatomies[run.t1w_file], f"outputnode.{field}", writer, f"asl_wf.inputnode.{field}")
     return workflow
 
 
@@ -52,11 +50,9 @@ def _init_t1w_wf(t1w: Path, settings: Settings, output_dir: Path) -> Workflow:
     destination = t1w_destination(t1w, settings, output_dir)
     chain, entry = Chain(workflow_name(destination), memory=2.0), destination.current()
     if entry:
-        files = {
-            key: str(path) for key, name in NAMES.items() if (path := output_path(output_dir, entry, name))
-        }
+        files = {key: str(path) for key, name in NAMES.items() if (path := output_path(output_dir, entry, name))}
         told = Record(methods=entry["Methods"], notes=entry["Assumptions"], problems=entry["Problems"])
-        chain.inputs(anatomy=files, record=told.as_dict())
+        chain.inputs(anatomy=files and {"t1w": str(t1w)} | files, record=told.as_dict())
     else:
         chain.add("t1w", t1w_step(t1w, settings))
         _publish(chain, destination)
@@ -69,14 +65,10 @@ def _publish(chain: Chain, destination: Destination) -> Workflow:
     return chain.workflow
 
 
-def init_combination_wf(
-    runs: Sequence[Destination], settings: Settings, destination: Destination
-) -> Workflow:
+def init_combination_wf(runs: Sequence[Destination], settings: Settings, destination: Destination) -> Workflow:
     """Build the workflow that combines the finished runs of a task by fixed effects."""
     chain = Chain(workflow_name(destination))
-    chain.add(
-        "combine", CombineRuns(runs=[str(run.path(""))[:-1] for run in runs], register=settings.realign)
-    )
+    chain.add("combine", CombineRuns(runs=[str(run.path(""))[:-1] for run in runs], register=settings.realign))
     return _publish(chain, destination)
 
 
@@ -98,9 +90,7 @@ def init_dual_flip_wf(
     physics = {"t1_tissue": constants.t1_tissue, "partition_coefficient": constants.partition_coefficient}
     chain.add(
         "flow",
-        steps.DualFlip(
-            flip_angles=pair.flip_angles, repetition_time=step, paradigm=paradigm, **physics, **maps
-        ),
+        steps.DualFlip(flip_angles=pair.flip_angles, repetition_time=step, paradigm=paradigm, **physics, **maps),
     )
     if pair.recording_file and not settings.transfer_function:
         transfer = steps.FitTransferFunction(
