@@ -223,7 +223,7 @@ def _cautions(model: str, acquisition: Acquisition, constants: Constants, settin
         "the labelling is shorter than three times T1: without a steady state, flow is underestimated; "
         "see --model kinetic": model == "steady-state" and 0.3 < duration < 3 * constants.t1_tissue,
         "the consensus formula uses only the longest delay": model == "consensus" and len(_samples(acquisition)) > 1,
-        "stored differences can be neither realigned nor registered to an M0: the head is assumed still": not acquisition.has_pairs
+        "stored differences cannot be aligned, to each other or to an M0: the head is assumed still": not acquisition.has_pairs
         and settings.realign,
         "--att has no part in the consensus formula: see --model kinetic": model == "consensus" and settings.att,
         "the TI is before tissue's null, where magnitude images reverse the sign of the difference": (

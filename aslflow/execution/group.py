@@ -21,7 +21,7 @@ def run_group(command: Command, check_only: bool) -> int:
         raise InputError(f"it holds no finished ASL run{reason}", "run the participant level first", output)
     subjects = sorted({result.subject for result in results})
     model = GroupModel.read(settings, command.bids_dir / "participants.tsv", subjects)
-    summary = f"{len(subjects)} subjects, {len(results)} runs"
+    summary = f"subjects: {len(subjects)}, runs: {len(results)}"
     if check_only:
         if model:
             model.contrasts(model.design(list(model.values)))
@@ -46,4 +46,4 @@ def run_group(command: Command, check_only: bool) -> int:
     failures = [
         Outcome("group", "failed", text) for text in dict.fromkeys([*map(str, errors.values()), *record.problems])
     ]
-    return close([Outcome("group", "done", f"{summary}: {output / 'group.html'}")] * (not errors) + failures)
+    return close([Outcome("group", "done", f"{summary}; see {output / 'group.html'}")] * (not errors) + failures)

@@ -6,7 +6,7 @@ import numpy as np
 
 from aslflow.methods.acquisition import Acquisition
 from aslflow.methods.grid import Array, dilate, sample, transform_points
-from aslflow.methods.rigid import ContrastTarget, Target, centered_frame, rigid_matrix, rigid_parameters
+from aslflow.methods.rigid import ContrastTarget, Target, can_register, centered_frame, rigid_matrix, rigid_parameters
 
 # Below this displacement (voxels) an estimate is noise or physiology, and resampling would only do harm.
 _STILL = 0.01
@@ -63,7 +63,7 @@ def estimate_motion(
     """
     groups = contrasts.groups
     used, still = np.flatnonzero(groups >= 0), np.tile(np.eye(4), (len(groups), 1, 1))
-    if not len(used):
+    if not len(used) or not can_register(mask.shape):
         return still
     matrices = still.copy()
     biases: list[tuple[Array, float]] = []

@@ -5,7 +5,7 @@ import numpy as np
 from aslflow.methods.acquisition import Acquisition
 from aslflow.methods.grid import Array, average_onto, divide, grid_points, inside, resample, voxel_sizes
 from aslflow.methods.mask import brain_mask, difference_mask
-from aslflow.methods.rigid import ContrastTarget, centered_frame
+from aslflow.methods.rigid import ContrastTarget, can_register, centered_frame
 
 
 def fill_gaps(series: Array, used: Array) -> tuple[Array, Array]:
@@ -56,6 +56,8 @@ def align_to_reference(
 ) -> Array:
     """The matrix from the reference's voxels to the volume's: by their headers, and by any real motion."""
     by_header = np.linalg.inv(affine) @ reference_affine
+    if not can_register(reference.shape):
+        return by_header
     moving = (
         volume if _is_identity(by_header, volume, reference.shape) else resample(volume, by_header, reference.shape)
     )

@@ -25,6 +25,11 @@ class Fit(NamedTuple):
     explained: float
 
 
+def can_register(shape: tuple[int, ...]) -> bool:
+    """Whether a grid has at least a plane's worth of voxels to show motion in."""
+    return sum(size >= _MIN_SLICES for size in shape[:3]) >= 2
+
+
 def rigid_matrix(parameters: Array) -> Array:
     """The matrix Translate · Rx · Ry · Rz of three translations (mm) and three rotations (rad)."""
     matrix = np.eye(4)
