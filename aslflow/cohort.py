@@ -25,6 +25,7 @@ class GroupModel:
     expressions: tuple[str, ...]
     values: dict[str, dict[str, float | str]]
     missing: dict[str, str]
+    notes: list[str]
 
     @classmethod
     def read(cls, settings: Settings, participants_file: Path, subjects: Sequence[str]) -> "GroupModel | None":
@@ -43,7 +44,7 @@ class GroupModel:
                 participants_file,
             )
         columns = {name: participants.values(column_key(name)) for name in sorted(names)}
-        model = cls(settings.group_formula, settings.group_contrast, {}, {})
+        model = cls(settings.group_formula, settings.group_contrast, {}, {}, participants.table.notes)
         for subject in subjects:
             row = participants.row(subject)
             cells = (

@@ -84,7 +84,7 @@ def plan_dual_flip(pair: FlipPair, settings: Settings, has_r1: bool) -> tuple[Pa
     record.add_constant("T1Tissue", constants.t1_tissue, "flag" if settings.t1_tissue else "default")
     source = "flag" if settings.partition_coefficient else "default"
     record.add_constant("PartitionCoefficient", constants.partition_coefficient, source)
-    return read_paradigm(pair.events_file, times), constants, record
+    return read_paradigm(pair.events_file, times, record.notes), constants, record
 
 
 def _make_plan(run: Run, settings: Settings) -> Plan:
@@ -309,7 +309,7 @@ def _paradigm(run: Run, model: str, record: Record) -> Paradigm | None:
     if run.events_file is None or model == "scanner":
         return None
     try:
-        paradigm = read_paradigm(run.events_file, run.acquisition.volume_times)
+        paradigm = read_paradigm(run.events_file, run.acquisition.volume_times, record.notes)
     except InputError as error:
         record.notes.append("the events cannot be used, so resting CBF is the mean of the whole run")
         record.add_problem(error, "task_failed")

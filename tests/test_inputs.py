@@ -118,7 +118,9 @@ ORDINARY = {
     "an unpaired first volume": lambda root: plain_run(root, types=("label", *PAIRS)),
     "an unpaired last volume": lambda root: plain_run(root, types=(*PAIRS, "control")),
     "noRF and n/a": lambda root: plain_run(root, types=("noRF", "control", "label", "n/a", "control", "label")),
-    "a few voxels": lambda root: plain_run(root, data=series_of(("m0scan", *PAIRS), np.full((4, 4, 3), 1e3)), types=("m0scan", *PAIRS), M0Type="Included"),
+    "a few voxels": lambda root: plain_run(
+        root, data=series_of(("m0scan", *PAIRS), np.full((4, 4, 3), 1e3)), types=("m0scan", *PAIRS), M0Type="Included"
+    ),
     "one volume as 3D": lambda root: plain_run(root, types=["deltam"], data=0.01 * ball()),
     "several M0 volumes": lambda root: plain_run(root, types=("m0scan", *PAIRS, "m0scan"), M0Type="Included"),
     "zeros at M0": lambda root: plain_run(

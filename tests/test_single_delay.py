@@ -55,6 +55,27 @@ def test_suppression_without_m0_gives_normalised_flow_only(aslflow, dataset):
     assert found.map("desc-normalized_cbf")[found.map("desc-brain_mask") > 0].mean() == approx(1, abs=1e-4)
 
 
+@pytest.mark.parametrize("kind", ["M0", "suppressed", "differences"])
+def test_the_mask_holds_the_brain_and_no_scalp(aslflow, dataset, kind):
+    head = HEAD.with_region("infarct", (-55, -20, 20), 20, cbf=0 if kind == "suppressed" else 30)
+    head = head.having("csf", m0=6000).having("scalp", m0=800) if kind == "suppressed" else head
+    dataset.asl(
+        "sub-01",
+        head,
+        WHOLE,
+        replace(PROTOCOLS["PCASL"], suppression_pulses=2),
+        "Separate" if kind == "M0" else "Absent",
+        0.5,
+    )
+    if kind == "differences":
+        series = load(dataset.path("sub-01", "perf", "asl.nii.gz"))
+        save(dataset.path("sub-01", "perf", "asl.nii.gz"), series[..., ::2] - series[..., 1::2], WHOLE.affine)
+        dataset.path("sub-01", "perf", "aslcontext.tsv").write_text("volume_type\ndeltam\ndeltam\n")
+    mask, fractions = aslflow(dataset.root).map("desc-brain_mask") > 0, head.fractions(WHOLE)
+    tissue, scalp = (fractions @ np.isin(head.each("tissue"), names) > 0.7 for names in (["gray", "white"], ["scalp"]))
+    assert mask[tissue].mean() > 0.98 and mask[scalp].mean() < 0.01
+
+
 def test_outputs_lie_on_the_inputs_grid_with_their_constants(aslflow, tmp_path):
     stem = plain_run(tmp_path / "bids", LabelingEfficiency=0.85)
     found = aslflow(tmp_path / "bids", "--t1-blood", 1.65, "--smooth-kernel", 0)

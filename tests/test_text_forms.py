@@ -101,7 +101,14 @@ def test_units_are_converted_and_case_is_merged(tmp_path):
 
 @pytest.mark.parametrize(
     "rows, words",
-    [("64\t1\n1,024\t1", "line 3"), ("ten\t1", "line 2"), ("1 cm\t1", "not a time"), ("1\t-1", "negative")],
+    [
+        ("64\t1\n1,024\t1", "line 3"),
+        ("ten\t1", "line 2"),
+        ("n/a\t1", "no onset"),
+        ("64\t2,5\n1.200\t1", "line 3"),
+        ("1 cm\t1", "not a time"),
+        ("1\t-1", "negative"),
+    ],
 )
 def test_ambiguous_events_are_refused(tmp_path, rows, words):
     with pytest.raises(InputError, match=words):

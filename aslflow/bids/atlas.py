@@ -19,9 +19,9 @@ class Atlas(NamedTuple):
     table: Path | None
     entities: dict[str, str]
 
-    def names(self) -> dict[int, str]:
+    def names(self, notes: list[str]) -> dict[int, str]:
         """The regions' names by their index; empty without a table."""
-        return read_label_names(self.table) if self.table else {}
+        return read_label_names(self.table, notes) if self.table else {}
 
 
 def find_atlases(files: Sequence[Path]) -> list[Atlas]:
@@ -39,5 +39,5 @@ def find_atlases(files: Sequence[Path]) -> list[Atlas]:
         atlases.append(Atlas(name, file, following if named else next(filter(Path.exists, beside), None), entities))
         if read_header(file).volumes > 1 or not name:
             raise InputError("it is not one volume of labels, with a name", "give a 3D label image", file)
-        atlases[-1].names()
+        atlases[-1].names([])
     return atlases

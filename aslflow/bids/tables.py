@@ -11,26 +11,33 @@ from aslflow.bids.text import MAX_RECORDING_BYTES, Table, is_missing, read_table
 from aslflow.errors import InputError
 from aslflow.methods.deconvolution import Kernel
 from aslflow.methods.grid import Array
-from aslflow.methods.paradigm import Event, Paradigm
+from aslflow.methods.paradigm import IMPULSE, Event, Paradigm
 
 
-def read_events(path: Path) -> list[Event]:
-    """The events that have an onset and a type; without a `trial_type` column all are "task"."""
+def read_events(path: Path, notes: list[str] | None = None) -> list[Event]:
+    """The events that have a type; without a `trial_type` column all are "task". Guesses are added to `notes`."""
     table = read_table(path, ("onset", "duration"))
     names = table.words("trial_type") if "trial_type" in table.columns else []
     events = []
     for row, (onset, duration) in enumerate(zip(table.seconds("onset"), table.seconds("duration"))):
-        if duration is not None and duration < 0:
-            raise InputError(f"the duration in line {table.lines[row]} is negative", "correct it", path)
         name = names[row] if any(names) else "task"
-        if onset is not None and name is not None:
+        if name is None:
+            table.notes.append(f"the events of {path.name} that have no trial_type are not modelled")
+        elif onset is None or (duration or 0) < 0:
+            cause = f"the event in line {table.lines[row]} has no onset, or a negative duration"
+            raise InputError(cause, "correct or remove it", path)
+        else:
             events.append(Event(onset, duration or 0.0, name))
+    if any(event.duration == 0 for event in events):
+        table.notes.append(f"events without a duration are modelled as {IMPULSE:g} s long")
+    if notes is not None:
+        notes += dict.fromkeys(table.notes)
     return sorted(events)
 
 
-def read_paradigm(path: Path, times: Sequence[float] | Array) -> Paradigm | None:
+def read_paradigm(path: Path, times: Sequence[float] | Array, notes: list[str] | None = None) -> Paradigm | None:
     """The events, checked against the volumes' times (s); None for a file without any."""
-    events = read_events(path)
+    events = read_events(path, notes)
     if events and not len(times):
         raise InputError("the times of the run's volumes are unknown", "add RepetitionTime to its sidecar", path)
     try:
@@ -58,7 +65,8 @@ class Participants:
     def values(self, column: str) -> list[float | None] | list[str | None]:
         """A column as numbers if it holds numbers, else as words."""
         cells = [cell for cell in self.table.columns[column] if not is_missing(cell)]
-        if 2 * sum(split_number(cell) is not None for cell in cells) <= len(cells):
+        numeric = [cell for cell in cells if split_number(cell) or re.fullmatch(r"[\d\s.,']+", cell)]
+        if 2 * len(numeric) <= len(cells):
             return self.table.words(column)
         quantities = self.table.quantities(column)
         units = {quantity[1][:1] + quantity[1][1:2] * (quantity[1][:1] != "y") for quantity in quantities if quantity}
@@ -73,9 +81,10 @@ class Participants:
         return is_missing(species) or bool(re.search("homo|human", species, re.IGNORECASE))
 
 
-def read_label_names(path: Path) -> dict[int, str]:
+def read_label_names(path: Path, notes: list[str]) -> dict[int, str]:
     """The regions of an atlas, from a table with `index` and `name` (or `label`)."""
     table = read_table(path, ("index",))
+    notes += table.notes
     names = table.columns.get("name", table.columns.get("label"))
     if names is None:
         raise InputError("it has no column `name`", "give each region's index and name", path)

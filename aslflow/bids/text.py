@@ -8,7 +8,7 @@ import re
 import unicodedata
 import zlib
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -37,8 +37,8 @@ def require_content(path: Path) -> None:
         raise InputError("there is no such file", "check the path", path)
 
 
-def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
-    """A file's text, whatever its encoding and line ends; it may be gzipped."""
+def read_text(path: Path, limit: int = MAX_TEXT_BYTES, notes: list[str] | None = None) -> str:
+    """A file's text, whatever its encoding and line ends; it may be gzipped. A guess is added to `notes`."""
     require_content(path)
     try:
         with gzip.open(path, "rb") if path.suffix == ".gz" else path.open("rb") as file:
@@ -47,19 +47,27 @@ def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
         raise InputError(f"it cannot be read ({error})", "check its permissions, or copy it again", path) from None
     if len(raw) > limit:
         raise InputError(f"it is larger than the limit of {limit >> 20} MB", "check that it is the right file", path)
-    text = unicodedata.normalize("NFC", _decode(raw))
+    text, guessed = _decode(raw)
+    if guessed and notes is not None:
+        notes.append(f"{path.name} is not UTF-8: its other letters are read as Western European (Windows-1252)")
+    text = unicodedata.normalize("NFC", text)
     text = re.sub("[\ufeff\u200b\x00\x1a]", "", re.sub("[\u00a0\u202f]", " ", text))
     return re.sub("\r+\n?", "\n", text)
 
 
-def _decode(raw: bytes) -> str:
+def _decode(raw: bytes) -> tuple[str, bool]:
+    """The text, and whether a code page had to be assumed for some of it."""
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     if encoding is None and raw[:200].count(0) > len(raw[:200]) // 4:
         encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
-    try:
-        return raw.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        return raw.decode(encoding or "cp1252", errors="replace")
+    if encoding:
+        return raw.decode(encoding, errors="replace"), False
+    text, count = re.subn(
+        "[\udc80-\udcff]+",
+        lambda stray: stray[0].encode("ascii", "surrogateescape").decode("cp1252", errors="replace"),
+        raw.decode("utf-8", errors="surrogateescape"),
+    )
+    return text, count > 0
 
 
 def read_json(path: Path) -> dict[str, Any]:
@@ -123,11 +131,12 @@ def is_missing(cell: str) -> bool:
 
 @dataclass(frozen=True)
 class Table:
-    """The cells of a table by `column_key`, and the line of each row in its file."""
+    """The cells of a table by `column_key`, the line of each row in its file, and what reading it assumed."""
 
     file: Path
     columns: dict[str, list[str]]
     lines: list[int]
+    notes: list[str] = field(default_factory=list)
 
     def words(self, column: str) -> list[str | None]:
         """A column of names; spellings that differ only in case become the commonest one."""
@@ -138,14 +147,19 @@ class Table:
     def quantities(self, column: str) -> list[tuple[float, str] | None]:
         """A column of numbers, each with its unit."""
         cells = self.columns[column]
-        known = [cell for cell in cells if not is_missing(cell)]
-        commas = [cell for cell in known if "," in cell]
-        ambiguous = len(commas) < len(known) and all(map(may_group_thousands, commas))
+        doubtful = self._may_group_thousands([cell for cell in cells if not is_missing(cell)])
         for line, cell in zip(self.lines, cells):
-            if not is_missing(cell) and (split_number(cell) is None or ambiguous and "," in cell):
+            if not is_missing(cell) and (split_number(cell) is None or cell in doubtful):
                 cause = f"{column} in line {line} is {cell!r}, which is not plainly a number"
                 raise InputError(cause, "write it with a decimal point and no other marks", self.file)
         return [split_number(cell) for cell in cells]
+
+    def _may_group_thousands(self, cells: list[str]) -> list[str]:
+        """Cells such as 1,200 among whole numbers; and such as 1.200, in a table with decimal commas."""
+        decimal_commas = any(re.fullmatch(r"[\d.]+,\d\d?", cell) for column in self.columns.values() for cell in column)
+        marked = [cell for cell in cells if ("." if decimal_commas else ",") in cell]
+        grouped = all(may_group_thousands(cell.replace(".", ",")) for cell in marked)
+        return marked if grouped and len(marked) < len(cells) else []
 
     def seconds(self, column: str) -> list[float | None]:
         """A column of times."""
@@ -160,14 +174,15 @@ class Table:
 
 def read_table(path: Path, required: tuple[str, ...]) -> Table:
     """A table whose header has the required columns, with tabs, semicolons, commas or spaces between cells."""
-    lines = read_text(path).split("\n")
+    notes: list[str] = []
+    lines = read_text(path, notes=notes).split("\n")
     for start, line in enumerate(lines[:200]):
         for delimiter in "\t;,| ":
             header = [column_key(cell) for cell in _cells(line, delimiter)]
             # Words of a title can be the required ones; a header has no others between spaces.
             plain = delimiter != " " or header[: len(required)] == list(required) and len(required) > 1
             if set(required) <= set(header) and plain:
-                return _body(path, header, lines, start + 1, delimiter)
+                return replace(_body(path, header, lines, start + 1, delimiter), notes=notes)
     raise InputError(f"no header has the column {' and '.join(required)}", "add the header as the first line", path)
 
 

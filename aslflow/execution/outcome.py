@@ -68,8 +68,10 @@ def _short(value: Any) -> str:
 
 
 def printable(text: str) -> str:
-    """Text from users' files, without the characters that would steer a terminal."""
-    return "".join(character if character.isprintable() else " " for character in text)
+    """Text from users' files, without the characters that would steer a terminal or that it cannot show."""
+    encoding = sys.stdout.encoding or "utf-8"
+    clean = "".join(character if character.isprintable() else " " for character in text)
+    return clean.encode(encoding, "backslashreplace").decode(encoding)
 
 
 class Progress:

@@ -25,7 +25,7 @@ from aslflow.methods.denoise import motion_components
 from aslflow.methods.expressions import split_contrast
 from aslflow.methods.glm import fit_prewhitened
 from aslflow.methods.grid import FWHM_PER_SIGMA, Array, smooth_rows, unmask
-from aslflow.methods.paradigm import IMPULSE, Paradigm
+from aslflow.methods.paradigm import Paradigm
 from aslflow.methods.response_shape import fit_response_shape
 from aslflow.record import Record
 
@@ -63,14 +63,14 @@ class ActivationGLM(Step):
 
     def _run(self, record: Record) -> None:
         events_file, earlier = Path(self.inputs.events_file), set(record.files)
-        paradigm = read_paradigm(events_file, self.inputs.acquisition.volume_times)
+        paradigm = read_paradigm(events_file, self.inputs.acquisition.volume_times, record.notes)
         try:
             if paradigm is None:
                 raise InputError("it lists no events", "add them")
             self._analyse(paradigm, record)
         except InputError as error:
             raise error.about(events_file) from None
-        self._describe(paradigm, record)
+        self._describe(record)
         self.give(maps={name: entry["path"] for name, entry in record.files.items() if name not in earlier})
 
     def _analyse(self, paradigm: Paradigm, record: Record) -> None:
@@ -156,7 +156,7 @@ class ActivationGLM(Step):
             description,
         )
 
-    def _describe(self, paradigm: Paradigm, record: Record) -> None:
+    def _describe(self, record: Record) -> None:
         acquisition = self.inputs.acquisition
         fitted = "ResponseShape" in record.constants
         shape = "a double-gamma response fitted to the most active voxels" if fitted else "the SPM response function"
@@ -167,8 +167,6 @@ class ActivationGLM(Step):
             + f", after smoothing by {self.inputs.fwhm:g} mm" * bool(self.inputs.fwhm)
             + "."
         )
-        if any(event.duration == IMPULSE for event in paradigm.events):
-            record.facts["ImpulseDuration"] = IMPULSE
         if not acquisition.has_pairs:
             record.notes.append("differences alone give no BOLD map, and their flow change is not corrected for BOLD")
             return

@@ -105,6 +105,7 @@ class GroupMaps(Step):
             absence(r.stem.name, "its registration is flagged, so it is in no map") for r in misplaced
         ]
         if self.given("model"):
+            record.notes += self.inputs.model.notes
             missing = self.inputs.model.missing.items()
             record.plots["left_out"] += [
                 absence(f"sub-{label}", f"{why}, so it is not in the model") for label, why in missing

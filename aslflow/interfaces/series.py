@@ -7,7 +7,7 @@ from aslflow.errors import InputError
 from aslflow.interfaces.base import File, Inputs, Outputs, Step, acquisition_input
 from aslflow.methods.acquisition import Acquisition
 from aslflow.methods.grid import Array, voxel_sizes
-from aslflow.methods.reference import fill_gaps, reference_mask, rough_perfusion, series_reference
+from aslflow.methods.reference import fill_gaps, find_reference_brain, reference_mask, series_reference
 from aslflow.record import Record
 
 
@@ -96,21 +96,12 @@ class BrainMask(Step):
 
     def _run(self, record: Record) -> None:
         (series, affine), acquisition = load_series(self.inputs.in_file), self.inputs.acquisition
-        m0_file = self.given("m0_series_file")
-        own, own_is_static = series_reference(series, acquisition, with_m0=not m0_file)
-        reference, static = (load_volume(m0_file).data, True) if m0_file else (own, own_is_static)
-        mask = reference_mask(reference, static, voxel_sizes(affine))
-        if self.given("gaps_file"):
-            mask &= ~load_mask(self.inputs.gaps_file)
-        # Where a converter or the scanner blanked the series, there is no measurement.
-        mask = _checked(mask & (own != 0) if acquisition.has_pairs else mask)
-        mask_file, reference_file = (
-            save_image("mask.nii", mask, affine),
-            save_image("ref.nii", reference, affine),
-        )
-        record.add_file("desc-brain_mask", mask_file, None, "Brain mask")
+        m0 = load_volume(self.inputs.m0_series_file).data if self.given("m0_series_file") else None
+        brain = find_reference_brain(series, acquisition, m0, voxel_sizes(affine))
+        mask = _checked(brain.mask & ~load_mask(self.inputs.gaps_file) if self.given("gaps_file") else brain.mask)
+        mask_file = record.add_file("desc-brain_mask", save_image("mask.nii", mask, affine), None, "Brain mask")
+        reference_file = save_image("ref.nii", brain.reference, affine)
         record.add_file("aslref", reference_file, "arbitrary", "The image in which the brain was found")
-        self.give(mask_file=mask_file, reference_file=reference_file, guide_file=reference_file if static else None)
-        if static:
-            perfusion = rough_perfusion(series, acquisition) if acquisition.has_pairs else own
-            self.give(perfusion_file=save_image("perfusion.nii", perfusion, affine))
+        self.give(mask_file=mask_file, reference_file=reference_file)
+        if brain.perfusion is not None:
+            self.give(guide_file=reference_file, perfusion_file=save_image("perfusion.nii", brain.perfusion, affine))

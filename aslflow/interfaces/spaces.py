@@ -86,7 +86,7 @@ class ResampleMaps(Step):
             raise InputError("its values are not whole numbers", "give a label image, resampled by nearest neighbour")
         voxels = np.nonzero(labels.round() > 0)
         sampler = self._sampler(self._in_asl(atlas, transform_points(affine, np.array(voxels)), record))
-        labels, names = labels.round()[voxels].astype(int), atlas.names()
+        labels, names = labels.round()[voxels].astype(int), atlas.names(record.notes)
         indices = np.union1d(labels, list(names)).astype(int)
         columns = {"index": indices, "name": [names.get(index, f"region {index}") for index in indices]}
         for name in (name for name in _REGIONAL if name in record.files):

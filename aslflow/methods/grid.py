@@ -100,6 +100,15 @@ def dilate(mask: Array, voxels: int) -> Array:
     return ndimage.maximum_filter(mask, size=2 * voxels + 1, mode="constant")
 
 
+def closed(mask: Array, zooms: Array, radius: float) -> Array:
+    """A mask with its holes and bays filled, as by rolling a ball of `radius` mm over it."""
+    margins = np.where(np.array(mask.shape) > 1, np.ceil(radius / zooms) + 1, 0).astype(int)
+    padded = np.pad(mask, np.column_stack([margins, margins]))
+    grown = ndimage.binary_fill_holes(ndimage.distance_transform_edt(~padded, zooms) <= radius)
+    inner = tuple(slice(margin, margin + size) for margin, size in zip(margins, mask.shape))
+    return mask | (ndimage.distance_transform_edt(grown, zooms) > radius)[inner]
+
+
 def largest_component(mask: Array) -> Array:
     """The largest face-connected part of a mask."""
     labels, count = ndimage.label(mask)

@@ -6,6 +6,7 @@ from scipy import ndimage
 from aslflow.methods.grid import (
     Array,
     bounding_box,
+    closed,
     largest_component,
     smooth_within,
     transform_points,
@@ -70,17 +71,12 @@ def brain_near(image: Array, expected: Array) -> Array:
     # The skull is dark, so erosion cuts the few bridges from the brain to the scalp.
     core = largest_component((ndimage.distance_transform_edt(tissue & (distance < 4)) > 2.3) | (distance < -5))
     near = ndimage.distance_transform_edt(~core) <= 3.2
-    return _closed(ndimage.binary_propagation(core, mask=near & tissue), 3.0)
+    return closed(ndimage.binary_propagation(core, mask=near & tissue), np.ones(3), 3.0)
 
 
 def reconcile(warped: Array, rough: Array) -> Array:
     """The warped template's brain, which knows the anatomy, within reach of the one that the intensities show."""
     return ndimage.binary_fill_holes(largest_component(warped & ndimage.binary_dilation(rough)))
-
-
-def _closed(mask: Array, radius: float) -> Array:
-    grown = ndimage.binary_fill_holes(ndimage.distance_transform_edt(~mask) <= radius)
-    return mask | (ndimage.distance_transform_edt(grown) > radius)
 
 
 def tissue_fractions(image: Array, mask: Array, levels: Array, zooms: Array) -> Array:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from aslflow.errors import InputError
-from aslflow.methods.grid import Array, divide, extent, largest_component, smooth_within
+from aslflow.methods.grid import Array, closed, divide, extent, largest_component, smooth_within
 
 
 def otsu_threshold(values: Array) -> float:
@@ -42,6 +42,16 @@ def brain_mask(image: Array, zooms: Array) -> Array:
     core = _eroded_core(head & (relative > 0.62), zooms, 0.04 * size)
     brain = _grow(core, relative > 0.4, zooms, 0.055 * size)
     return _fill(_add_outcrops(brain, relative > 0.4, zooms, 0.1 * size))
+
+
+def suppressed_mask(control: Array, perfusion: Array, zooms: Array) -> Array:
+    """The brain under background suppression, where fluid or the scalp may outshine it."""
+    brain = brain_mask(np.minimum(control, np.percentile(control[foreground(control)], 55)), zooms)
+    if not perfusion.any():
+        return brain
+    # The scalp has little label. Bays are bridged, since a territory without flow is brain all the same.
+    perfused = closed(difference_mask(perfusion, zooms), zooms, 0.25 * _size(brain, zooms))
+    return _fill(brain & perfused) if np.mean(perfused[brain]) > 0.6 else brain
 
 
 def difference_mask(image: Array, zooms: Array) -> Array:

@@ -1,10 +1,12 @@
 """The image that shows a series' anatomy best, and the alignment of other images to it."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from aslflow.methods.acquisition import Acquisition
 from aslflow.methods.grid import Array, average_onto, divide, grid_points, inside, resample, voxel_sizes
-from aslflow.methods.mask import brain_mask, difference_mask
+from aslflow.methods.mask import brain_mask, difference_mask, suppressed_mask
 from aslflow.methods.rigid import ContrastTarget, can_register, centered_frame
 
 
@@ -44,6 +46,29 @@ def rough_perfusion(series: Array, acquisition: Acquisition) -> Array:
 def reference_mask(reference: Array, static: bool, zooms: Array) -> Array:
     """The brain in an image from `series_reference`."""
     return brain_mask(reference, zooms) if static else difference_mask(reference, zooms)
+
+
+class ReferenceBrain(NamedTuple):
+    """A mask and the image that shows it; with a rough difference image, unless the reference is one itself."""
+
+    mask: Array
+    reference: Array
+    perfusion: Array | None
+
+
+def find_reference_brain(series: Array, acquisition: Acquisition, m0: Array | None, zooms: Array) -> ReferenceBrain:
+    """The brain of a realigned series, from the best image that there is."""
+    own, static = series_reference(series, acquisition, with_m0=m0 is None)
+    if m0 is None and not static:
+        return ReferenceBrain(difference_mask(own, zooms), own, None)
+    reference, perfusion = (
+        own if m0 is None else m0,
+        rough_perfusion(series, acquisition) if acquisition.has_pairs else own,
+    )
+    suppressed = acquisition.suppressed and m0 is None and "m0scan" not in acquisition.volume_types
+    mask = suppressed_mask(own, perfusion, zooms) if suppressed else brain_mask(reference, zooms)
+    # Where a converter or the scanner blanked the series, there is no measurement.
+    return ReferenceBrain(mask & (own != 0) if acquisition.has_pairs else mask, reference, perfusion)
 
 
 def align_to_reference(
