@@ -14,7 +14,7 @@ from aslflow.methods.formula import GroupDesign, column_of, formula_terms, group
 from aslflow.methods.grid import Array
 from aslflow.settings import Settings
 
-_COMPARED_FACTS = ("Model", "Transit", "SpatialPrior", "Segmentation", "M0Source")
+_COMPARED_FACTS = ("Model", "Subtraction", "Transit", "SpatialPrior", "Segmentation", "M0Source")
 
 
 @dataclass(frozen=True)

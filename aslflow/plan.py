@@ -1,4 +1,4 @@
-"""The choice of model, calibration and constants for a run. It is made here, once, and recorded."""
+"""How a run is analysed: its model, constants and spaces. This is decided once, and recorded."""
 
 from dataclasses import dataclass, fields, replace
 
@@ -10,10 +10,10 @@ from aslflow.errors import InputError
 from aslflow.methods.acquisition import Acquisition
 from aslflow.methods.constants import Constants, default_constants, t1_gray
 from aslflow.methods.paradigm import Paradigm
+from aslflow.model_choice import check_model, choose_m0, choose_model, choose_r1, flow_samples
 from aslflow.record import Record
 from aslflow.settings import TEMPLATE, Settings, flag
 
-_FAIR_TIS = 5
 _SIDECAR_NAMES = {"t1_blood": "T1Blood", "t1_tissue": "T1Tissue", "mt_delta": "MTDelta"}
 _COMMON = ("t1_blood", "t1_tissue", "partition_coefficient", "labeling_efficiency")
 _USED_BY = {
@@ -90,12 +90,12 @@ def plan_dual_flip(pair: FlipPair, settings: Settings, has_r1: bool) -> tuple[Pa
 def _make_plan(run: Run, settings: Settings) -> Plan:
     record = Record(notes=list(run.notes))
     acquisition = _with_bolus(run.acquisition, settings)
-    model = _choose_model(run, acquisition, settings)
-    _check_model(model, run, acquisition, settings)
+    model = choose_model(run, acquisition, settings)
+    check_model(model, run, acquisition, settings)
     constants = _constants(acquisition, model, settings, record)
     paradigm = _paradigm(run, model, record)
     r1_source, uses_t1w = (
-        _r1_source(run, acquisition),
+        choose_r1(run, acquisition),
         bool(run.t1w_file and run.human and "t1w" not in settings.ignore),
     )
     subtraction = settings.subtraction.replace("auto", "surround" if paradigm else "pairwise")
@@ -108,7 +108,7 @@ def _make_plan(run: Run, settings: Settings) -> Plan:
         constants=constants,
         model=model,
         att=_transit_time(model, acquisition, settings, record),
-        m0_source=_m0_source(run, acquisition, model),
+        m0_source=choose_m0(run, acquisition, model),
         r1_source=r1_source,
         segmentation=_segmentation(settings, r1_source, uses_t1w),
         subtraction=subtraction,
@@ -125,67 +125,6 @@ def _with_bolus(acquisition: Acquisition, settings: Settings) -> Acquisition:
     if len({timing.duration for timing in acquisition.timings}) > 1:
         raise InputError("--bolus-duration gives one duration, and the run has several", "leave the option out")
     return replace(acquisition, durations=(settings.bolus_duration,) * len(acquisition.durations))
-
-
-def _samples(acquisition: Acquisition) -> set[tuple[float, float]]:
-    """The distinct delays and durations from which flow is taken."""
-    timings = acquisition.timings
-    return {timings[index][:2] for index in acquisition.flow_timings}
-
-
-def _is_inversion_series(acquisition: Acquisition) -> bool:
-    return acquisition.inversion_recovery and len({timing.delay for timing in acquisition.timings}) >= _FAIR_TIS
-
-
-def _choose_model(run: Run, acquisition: Acquisition, settings: Settings) -> str:
-    samples, has_m0 = _samples(acquisition), run.m0_type != "Absent" or run.saturation_file
-    if not samples or "cbf" in acquisition.volume_types and not has_m0 and _m0_source(run, acquisition, "") is None:
-        return "scanner"
-    if settings.model != "auto":
-        return settings.model
-    if _is_inversion_series(acquisition) and not acquisition.has_cutoff and not has_m0:
-        return "fair-t1"
-    if len(samples) > 1 or acquisition.pulsed and not acquisition.has_cutoff:
-        return "kinetic"
-    undelayed = run.fast_casl or acquisition.labeling == "CASL" and min(samples)[0] == 0
-    if undelayed:
-        # The steady-state formula needs the whole static signal; the kinetic model makes do with an M0.
-        return "steady-state" if acquisition.has_pairs and not acquisition.suppressed else "kinetic"
-    return "consensus"
-
-
-def _check_model(model: str, run: Run, acquisition: Acquisition, settings: Settings) -> None:
-    samples = _samples(acquisition)
-    if model == "scanner":
-        return
-    if run.fast_casl and (model != "steady-state" or not acquisition.volume_times):
-        raise InputError("fast CASL needs the steady-state model and a RepetitionTime", "check --model and the sidecar")
-    if model == "fair-t1" and not (_is_inversion_series(acquisition) and not acquisition.has_cutoff):
-        cause = f"--model fair-t1 needs FAIR at {_FAIR_TIS} or more TIs, without cut-off, presaturation or suppression"
-        raise InputError(cause, "use --model auto")
-    unsuited = acquisition.pulsed or len(samples) > 1 or not acquisition.has_pairs or acquisition.suppressed
-    if model == "steady-state" and unsuited:
-        cause = "--model steady-state needs unsuppressed label and control images of one continuous labelling"
-        raise InputError(cause, "use --model auto")
-    if model == "consensus" and not acquisition.has_cutoff:
-        cause = "the consensus formula needs a bolus duration, and this PASL has no cut-off"
-        raise InputError(cause, "give --bolus-duration, or use --model auto")
-    if len(samples) == 1:
-        _check_one_delay(model, acquisition, settings)
-
-
-def _check_one_delay(model: str, acquisition: Acquisition, settings: Settings) -> None:
-    delay, duration = min(_samples(acquisition))
-    cutoff = acquisition.slice_saturation or (duration if np.isfinite(duration) else 0)
-    if acquisition.pulsed and delay <= cutoff:
-        cause = f"PostLabelingDelay ({delay:g} s) is not after BolusCutOffDelayTime ({cutoff:g} s)"
-        raise InputError(cause, "in PASL, PostLabelingDelay is the whole inversion time TI: correct the sidecar")
-    wants_fit = settings.transit == "pooled" or model == "kinetic" and acquisition.has_cutoff and delay > 0
-    if wants_fit and settings.att is None:
-        cause = "a transit-time fit needs two or more delays or labelling durations, and the run has one delay"
-        raise InputError(cause, "give the transit time with --att, or leave out --model and --transit")
-    if model == "kinetic" and (settings.att or 0) >= delay + (0 if acquisition.pulsed else duration):
-        raise InputError(f"with --att {settings.att:g} no label arrives before the image", "give a shorter --att")
 
 
 def _constants(acquisition: Acquisition, model: str, settings: Settings, record: Record) -> Constants:
@@ -208,7 +147,7 @@ def _constants(acquisition: Acquisition, model: str, settings: Settings, record:
 
 def _cautions(model: str, acquisition: Acquisition, constants: Constants, settings: Settings) -> list[str]:
     """What the user should know of the assumptions that this run needs."""
-    delay, duration = max(_samples(acquisition), default=(0.0, np.inf))
+    delay, duration = max(flow_samples(acquisition), default=(0.0, np.inf))
     efficiency_known = acquisition.efficiency or settings.labeling_efficiency
     cautions = {
         "BackgroundSuppressionNumberPulses is missing: one pulse is assumed in the labelling efficiency": (
@@ -222,8 +161,9 @@ def _cautions(model: str, acquisition: Acquisition, constants: Constants, settin
         ),
         "the labelling is shorter than three times T1: without a steady state, flow is underestimated; "
         "see --model kinetic": model == "steady-state" and 0.3 < duration < 3 * constants.t1_tissue,
-        "the consensus formula uses only the longest delay": model == "consensus" and len(_samples(acquisition)) > 1,
-        "stored differences cannot be aligned, to each other or to an M0: the head is assumed still": not acquisition.has_pairs
+        "the consensus formula uses only the longest delay": model == "consensus"
+        and len(flow_samples(acquisition)) > 1,
+        "differences cannot be aligned, to each other or to an M0: the head is assumed still": not acquisition.has_pairs
         and settings.realign,
         "--att has no part in the consensus formula: see --model kinetic": model == "consensus" and settings.att,
         "the TI is before tissue's null, where magnitude images reverse the sign of the difference": (
@@ -237,7 +177,7 @@ def _cautions(model: str, acquisition: Acquisition, constants: Constants, settin
 
 
 def _transit_time(model: str, acquisition: Acquisition, settings: Settings, record: Record) -> float | None:
-    if model not in ("kinetic", "steady-state") or settings.att is None and len(_samples(acquisition)) > 1:
+    if model not in ("kinetic", "steady-state") or settings.att is None and len(flow_samples(acquisition)) > 1:
         return None
     if settings.att is None:
         record.notes.append("one delay cannot give the transit time: 0 is assumed, which biases flow low; see --att")
@@ -245,39 +185,6 @@ def _transit_time(model: str, acquisition: Acquisition, settings: Settings, reco
         record.notes.append("the bolus has no cut-off: it is assumed to outlast the TI; see --bolus-duration")
     record.add_constant("TransitTime", settings.att or 0.0, "default" if settings.att is None else "flag")
     return settings.att or 0.0
-
-
-def _m0_source(run: Run, acquisition: Acquisition, model: str) -> str | None:
-    if run.saturation_file or run.m0_type != "Absent":
-        return "saturation" if run.saturation_file else "estimate" if run.m0_type == "Estimate" else "scan"
-    if acquisition.inversion_recovery:
-        return "inversion" if _is_inversion_series(acquisition) else None
-    if acquisition.suppressed or not acquisition.has_pairs:
-        return None
-    if model != "steady-state" and not acquisition.presaturated and not all(acquisition.repetition_times or [0]):
-        cause = "the control images must serve as M0, and RepetitionTimePreparation is missing or 0"
-        raise InputError(cause, "add it to the sidecar, in seconds")
-    return "control"
-
-
-def m0_times(run: Run) -> tuple[float, ...]:
-    """The repetition time (s) of each M0 volume, separate or included."""
-    acquisition = run.acquisition
-    included = (time for time, kind in zip(acquisition.repetition_times, acquisition.volume_types) if kind == "m0scan")
-    return run.m0_times or tuple(included)
-
-
-def _r1_source(run: Run, acquisition: Acquisition) -> str | None:
-    times = m0_times(run) or (1.0,)
-    controls = acquisition.has_pairs and not (acquisition.suppressed or acquisition.inversion_recovery)
-    offers = {
-        "saturation": run.saturation_file,
-        "inversion": _is_inversion_series(acquisition),
-        "map": run.relaxation_file,
-        "m0": max(times) >= 1.5 * min(times) and 0 < min(times) < 3.5,
-        "control": controls and len({timing[:2] for timing in acquisition.timings}) >= 3,
-    }
-    return next((source for source, offered in offers.items() if offered), None)
 
 
 def _segmentation(settings: Settings, r1_source: str | None, has_t1w: bool) -> str | None:

@@ -104,9 +104,12 @@ def test_a_changed_option_or_input_leaves_nothing_stale(aslflow, tmp_path):
 
 
 def test_no_stale_result_reaches_the_group(aslflow, tmp_path):
-    stems = [plain_run(tmp_path / "bids", name) for name in ("sub-01", "sub-02", "sub-03_run-1", "sub-03_run-2")]
+    stems = [
+        plain_run(tmp_path / "bids", name) for name in ("sub-01", "sub-02", "sub-03_run-1", "sub-03_run-2", "sub-04")
+    ]
     aslflow(tmp_path / "bids")
     edit(f"{stems[1]}_asl.json", LabelingEfficiency=0.7)
+    shutil.rmtree(tmp_path / "bids/sub-04")
     os.remove(f"{stems[3]}_asl.nii.gz")
     found = aslflow(
         shutil.copytree(tmp_path / "bids", tmp_path / "moved", copy_function=shutil.copyfile), level="group"

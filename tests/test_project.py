@@ -23,7 +23,7 @@ LAYERS = [
     "errors environment settings record parser",
     "methods",
     "bids",
-    "anatomy plan cohort destinations resources",
+    "anatomy model_choice plan cohort destinations resources",
     "reports simulate",
     "interfaces",
     "workflows",

@@ -6,15 +6,17 @@ import numpy as np
 import pytest
 from pytest import approx
 
+from aslflow.simulate import physics
 from aslflow.simulate.experiments import SLAB, SLICE, activated
-from aslflow.simulate.head import human
+from aslflow.simulate.head import human, pose
 from aslflow.simulate.physics import Blood
-from aslflow.simulate.scanner import Protocol
+from aslflow.simulate.scanner import Protocol, magnitude, mix
 from tests.support import EXAMPLES, copy_example, edit, load, save, table, truth
 
 RUN = "sub-01_task-motor"
 HEAD = activated(replace(human(), crisp=True).having("gray", att=0.4).having("white", att=0.5))
 BLOCKS = [(onset, 40.0) for onset in range(40, 400, 80)]
+THICK_SLAB = replace(SLAB, shape=(40, 48, 12))
 PULSED = Blood(efficiency=0.98, stays=True)
 PROTOCOLS = {
     "FAIR": Protocol("PASL", [(1.4, 99.0)] * 85, 2.55, blood=PULSED, pasl_type="FAIR"),
@@ -69,6 +71,24 @@ def test_flow_and_bold_are_told_apart(aslflow, dataset, measured, name, undersho
     assert statistic(found, "perfusion", "effect")[both].mean() == approx(48 if name == "FAIR" else 0.48 * 60, rel=0.1)
     if name != "FAIR":
         assert found.map("cbf", RUN)[both].mean() == approx(60, rel=0.05)
+
+
+def test_a_head_that_wanders_shows_no_false_activation(aslflow, dataset):
+    head, protocol, random = (
+        activated(human()),
+        replace(PROTOCOLS["PCASL"], timings=[(1.2, 1.5)] * 40),
+        dataset.generator,
+    )
+    poses = [pose(step[:3], step[3:]) for step in np.cumsum(random.normal(0, 0.04, (80, 6)), axis=0)]
+    bold = 1 + head.each("bold_gain")[:, None, None] * physics.response(BLOCKS[:2], protocol.times)
+    images = magnitude(mix(head, THICK_SLAB, protocol.signals(head, 12) * bold, poses), 1.5, random)
+    dataset.run(RUN, images, head, THICK_SLAB, protocol, "Separate", 1.5, poses[0], {})
+    dataset.events(dataset.path(RUN, "perf", "events.tsv"), BLOCKS[:2])
+    found = aslflow(dataset.root)
+    quiet = (found.map("desc-brain_mask", RUN) > 0) & (
+        sum(truth(dataset.root, f"{RUN}_label-{p}_probseg") for p in ("both", "bold")) == 0
+    )
+    assert all(np.mean(np.abs(statistic(found, kind, "z")[quiet]) > 1.96) < 0.08 for kind in ("perfusion", "bold"))
 
 
 def test_the_papers_analyses_find_the_same_voxels(aslflow):

@@ -82,7 +82,9 @@ def _affine_from_template(image: Image, whole_head: Array) -> Array:
         np.minimum(image.data, np.percentile(image.data[whole_head], 90)),
     )
     center = transform_points(AFFINE, np.mean(np.nonzero(template.mask), axis=1)[:, None])[:, 0]
-    starts = [translation(guess - center) for guess in head.brain_centers(whole_head, image.affine)]
+    top, size = head.locate_head(whole_head, image.affine)
+    shrunk = np.diag([size, size, size, 1]) @ translation(-center)
+    starts = [translation(top - [0, 0, size * depth]) @ shrunk for depth in (82, 68, 96)]
     fit = PoseFit(Samples.of([template.t1w], region, AFFINE, 4.0, 1500), [capped], image.affine, 4.0)
     pose = fit.refine(fit.search(starts).matrix, parameters=9)
     fit = PoseFit(Samples.of([template.t1w], region, AFFINE, 1.5, 12000), [capped], image.affine, 2.0)

@@ -119,9 +119,7 @@ def stamp(file: Path) -> dict[str, Any]:
 
 
 def changed_source(entry: Mapping[str, Any], bids_dir: Path) -> str | None:
-    """An input that has changed or gone since the entry was written. A subject that is not there cannot tell."""
-    if not (bids_dir / f"sub-{entry['Entities']['sub']}").is_dir():
-        return None
+    """An input that has changed or gone since the entry was written."""
     for name, known in entry["Sources"].items():
         file = bids_dir / name
         if not file.exists():
@@ -174,7 +172,8 @@ def withdraw(log: Path) -> None:
 
 def remove_partial_files(subject_dir: Path) -> None:
     """Clear what a killed command was in the middle of writing."""
-    for file in subject_dir.rglob(f"{PARTIAL_PREFIX}*"):
+    page = subject_dir.parent.glob(f"{PARTIAL_PREFIX}*-{subject_dir.name}.html")
+    for file in [*subject_dir.rglob(f"{PARTIAL_PREFIX}*"), *page]:
         file.unlink()
 
 

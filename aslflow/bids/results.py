@@ -9,6 +9,7 @@ from typing import Any
 from aslflow.bids.dataset import is_selected
 from aslflow.bids.derivatives import QUALITY, changed_source, read_entry, subject_entries
 from aslflow.bids.names import parse_name
+from aslflow.bids.tables import Participants
 from aslflow.bids.text import is_missing, read_table, split_number
 from aslflow.errors import InputError
 from aslflow.settings import Settings
@@ -78,15 +79,28 @@ def find_results(output_dir: Path, bids_dir: Path, settings: Settings) -> tuple[
     wanted = {label.removeprefix("sub-") for label in settings.participant_label}
     present = {path.name[4:] for root in (output_dir, bids_dir) for path in root.glob("sub-*") if path.is_dir()}
     results, left_out = [], []
+    away = _raw_data_are_elsewhere(bids_dir, present)
     for label in sorted(wanted or present):
-        own, absent = _subject_results(output_dir, bids_dir, label, settings)
+        own, absent = _subject_results(output_dir, None if label in away else bids_dir, label, settings)
         results += own
         left_out += absent if own or absent else [absence(f"sub-{label}", "it has no participant-level results")]
     return results, left_out
 
 
+def _raw_data_are_elsewhere(bids_dir: Path, labels: set[str]) -> set[str]:
+    """The subjects without a folder that still belong to the dataset: its table lists them, or it has no folders."""
+    absent = {label for label in labels if not (bids_dir / f"sub-{label}").is_dir()}
+    if absent == labels:
+        return absent
+    try:
+        participants = Participants(bids_dir / "participants.tsv")
+        return {label for label in absent if participants.row(label) is not None}
+    except InputError:
+        return set()
+
+
 def _subject_results(
-    output_dir: Path, bids_dir: Path, label: str, settings: Settings
+    output_dir: Path, bids_dir: Path | None, label: str, settings: Settings
 ) -> tuple[list[Result], list[dict[str, str]]]:
     reasons = {}
     for entry in subject_entries(output_dir, label).values():
@@ -95,8 +109,8 @@ def _subject_results(
                 reasons[entry["Name"]] = (
                     f"{entry['Status']}: {entry['Error']}" if "Error" in entry else "it was interrupted"
                 )
-            elif changed := changed_source(entry, bids_dir):
-                reasons[entry["Name"]] = f"{changed} has changed since: repeat the participant level"
+            elif bids_dir and (changed := changed_source(entry, bids_dir)):
+                reasons[entry["Name"]] = f"{changed} has changed or gone since: repeat the participant level"
     results = []
     for table in sorted((output_dir / f"sub-{label}").glob(f"**/perf/sub-*_{QUALITY}.tsv")):
         stem = table.with_name(table.name.removesuffix(f"_{QUALITY}.tsv"))

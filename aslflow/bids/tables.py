@@ -69,7 +69,7 @@ class Participants:
         if 2 * len(numeric) <= len(cells):
             return self.table.words(column)
         quantities = self.table.quantities(column)
-        units = {quantity[1][:1] + quantity[1][1:2] * (quantity[1][:1] != "y") for quantity in quantities if quantity}
+        units = {re.sub("^y.*", "y", quantity[1]).removesuffix("s") for quantity in quantities if quantity}
         if len(units - {""}) > 1:
             raise InputError(f"the column {column} mixes units", "write plain numbers in one unit", self.table.file)
         return [quantity[0] if quantity else None for quantity in quantities]

@@ -32,9 +32,11 @@ def whole(path: Path) -> Iterator[Path]:
 
 
 def write_text(path: str | Path, text: str) -> str:
-    """Write UTF-8, and return the absolute path."""
-    with whole(Path(path)) as partial:
-        partial.write_text(text, encoding="utf-8", errors="replace")
+    """Write UTF-8, unless the file has this text already; return the absolute path."""
+    content = text.encode("utf-8", errors="replace")
+    if not (os.path.isfile(path) and Path(path).read_bytes() == content):
+        with whole(Path(path)) as partial:
+            partial.write_bytes(content)
     return os.path.abspath(path)
 
 

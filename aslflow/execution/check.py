@@ -17,7 +17,7 @@ def check_subject(command: Command, label: str) -> list[Outcome]:
     """The model that each of a subject's runs would get, or why it would fail."""
     subject = read_subject(command.bids_dir, label, command.settings)
     outcomes = [
-        Outcome(refusal.name + DUAL_FLIP * (refusal.datatype == "func"), "failed", str(refusal.error))
+        Outcome(refusal.name + (DUAL_FLIP if refusal.datatype == "func" else ""), "failed", str(refusal.error))
         for refusal in subject.refusals
     ]
     analyses: list[Run | FlipPair] = [*subject.runs, *subject.flip_pairs]

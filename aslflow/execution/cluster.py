@@ -108,7 +108,7 @@ def _job(command: Command, label: str, outcomes_file: Path, plugin: str, argumen
         # Of two options, sbatch takes the later, so the user's come last.
         given = arguments.get("sbatch_args", "")
         request = "--cpus-per-task=1" + ("" if "--mem" in given else f" --mem={math.ceil(1.25 * 1024 * memory)}M")
-        request += " --kill-on-invalid-dep=yes" * (plugin == "SLURMGraph")
+        request += " --kill-on-invalid-dep=yes" if plugin == "SLURMGraph" else ""
         node.plugin_args = {"sbatch_args": f"{request} {given}", "overwrite": True}
     return node
 

@@ -46,4 +46,6 @@ def run_group(command: Command, check_only: bool) -> int:
     failures = [
         Outcome("group", "failed", text) for text in dict.fromkeys([*map(str, errors.values()), *record.problems])
     ]
-    return close([Outcome("group", "done", f"{summary}; see {output / 'group.html'}")] * (not errors) + failures)
+    return close(
+        failures if errors else [Outcome("group", "done", f"{summary}; see {output / 'group.html'}"), *failures]
+    )

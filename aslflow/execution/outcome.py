@@ -48,11 +48,12 @@ class Outcome:
         parts = [entry.get("Model", "done")]
         if measures.get("mean_brain_cbf") is not None:
             parts.append(f"brain CBF {measures['mean_brain_cbf']:.1f} mL/100g/min")
-        parts += [f"flags: {','.join(entry['Flags'])}"] * bool(entry["Flags"])
+        if entry["Flags"]:
+            parts.append(f"flags: {','.join(entry['Flags'])}")
         defaults = [
             f"{key} {_short(value['Value'])}" for key, value in constants.items() if value["Source"] == "default"
         ]
-        notes = (*entry["Assumptions"], *[f"defaults: {', '.join(defaults)}"] * bool(defaults))
+        notes = (*entry["Assumptions"], *([f"defaults: {', '.join(defaults)}"] if defaults else []))
         if entry["Problems"]:
             return cls(
                 name,

@@ -35,20 +35,20 @@ def process_subject(
     (folder / "log").mkdir(parents=True, exist_ok=True)
     with FileLock(folder / "log" / ".lock"):
         derivatives.remove_partial_files(folder)
-        session = _Session(command, subject, fatal, announce)
+        update = _Update(command, subject, fatal, announce)
         try:
-            session.run()
+            update.run()
         finally:
-            session.clear_scratch()
+            update.clear_scratch()
         announce("")
         try:
             write_subject_page(command.output_dir, label)
         except OSError as error:
-            return [*session.outcomes(), Outcome(f"sub-{label}.html", "failed", str(explain(error)))]
-        return session.outcomes()
+            return [*update.outcomes(), Outcome(f"sub-{label}.html", "failed", str(explain(error)))]
+        return update.outcomes()
 
 
-class _Session:
+class _Update:
     """One pass over a subject, under its lock."""
 
     def __init__(

@@ -5,12 +5,13 @@ from aslflow.interfaces.anatomy import ProcessT1w, RegisterToT1w, RegisterToTemp
 from aslflow.interfaces.calibration import Calibrate, FindArteries
 from aslflow.interfaces.dual_flip import AverageFlipRuns, DualFlip
 from aslflow.interfaces.dynamic import Deconvolve, FastCASL, FitTransferFunction, MeasureResponse
-from aslflow.interfaces.flow import ComputeCBF, FitTransitTime
+from aslflow.interfaces.flow import ComputeCBF
 from aslflow.interfaces.motion import AlignM0, CenterOfMassCheck, Realign
 from aslflow.interfaces.quality import CorrectPartialVolume, MeasureQuality
 from aslflow.interfaces.relaxation import FitR1, SegmentR1
 from aslflow.interfaces.series import BrainMask
 from aslflow.interfaces.subtraction import Subtract
+from aslflow.interfaces.transit import FitTransitTime
 
 __all__ = [
     "ActivationGLM",

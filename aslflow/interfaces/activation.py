@@ -1,6 +1,7 @@
 """Task activation from one ASL series."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -77,8 +78,30 @@ class ActivationGLM(Step):
         acquisition, brain = self.inputs.acquisition, Brain.of(self.inputs.in_file, self.given("mask_file"))
         rows = self._smoothed(brain.rows(self.inputs.in_file, len(acquisition.volume_types)), brain)
         used = np.isin(acquisition.groups, acquisition.flow_timings) & ~np.array(self.given("outliers", False))
-        motion = motion_in_millimeters(self.given("motion"), brain, len(used))
         gains = activation.timing_gains(rows, acquisition, used)
+        paradigm, design = self._design(paradigm, rows, used, gains, brain, record)
+        smooth = partial(smooth_rows, mask=brain.mask, sigma=_COLOR_SMOOTHING)
+        fit = fit_prewhitened(rows * used, design.matrix, design.interest, smooth)
+        record.facts["DegreesOfFreedom"] = fit.freedom
+        responses, strongest = activation.Responses(fit, len(paradigm.conditions)), int(gains[0].argmax())
+        unit = responses.one_percent
+        if self.given("unit_file"):
+            unit = self._smoothed(brain.rows(self.inputs.unit_file), brain)[
+                :, acquisition.flow_timings.index(strongest)
+            ]
+        for label, weights in self._contrasts(paradigm, record).items():
+            self._save_contrast(f"contrast-{label}", weights, responses, unit, brain, record)
+        series = response.TaskSeries(rows, acquisition, used & (acquisition.groups == strongest), paradigm)
+        for (label, weights), condition in zip(paradigm.default_contrasts().items(), paradigm.conditions):
+            _save_papers_analyses(
+                f"contrast-{label}", series, condition, responses.perfusion(weights, unit).z, brain, record
+            )
+
+    def _design(
+        self, paradigm: Paradigm, rows: Array, used: Array, gains: Array, brain: Brain, record: Record
+    ) -> tuple[Paradigm, activation.Design]:
+        """The design, and the paradigm with the response's shape that it uses."""
+        acquisition, motion = self.inputs.acquisition, motion_in_millimeters(self.given("motion"), brain, len(used))
         components = motion_components(motion, float(np.median(brain.zooms)))
         design = activation.task_design(acquisition, paradigm, used, components, gains)
         if shape := fit_response_shape(rows, used, design, acquisition, paradigm, gains):
@@ -86,27 +109,10 @@ class ActivationGLM(Step):
             design = activation.task_design(acquisition, paradigm, used, components, gains)
             record.add_constant("ResponseShape", list(shape), "data")
             record.notes.append("the response is clearly not of the standard shape: its own is fitted")
-        fit = fit_prewhitened(
-            rows * used,
-            design.matrix,
-            design.interest,
-            lambda values: smooth_rows(values, brain.mask, _COLOR_SMOOTHING),
-        )
-        responses, strongest = activation.Responses(fit, len(paradigm.conditions)), int(gains[0].argmax())
-        unit = responses.resting_difference * responses.perfused / 100
-        if self.given("unit_file"):
-            unit = self._smoothed(brain.rows(self.inputs.unit_file), brain)[
-                :, acquisition.flow_timings.index(strongest)
-            ]
-        record.facts["DegreesOfFreedom"] = fit.freedom
-        for label, weights in self._contrasts(paradigm, record).items():
-            self._save_contrast(f"contrast-{label}", weights, responses, unit, brain, record)
-        series = response.TaskSeries(rows, acquisition, used & (acquisition.groups == strongest), paradigm)
-        for label, condition in zip(paradigm.default_contrasts(), paradigm.conditions):
-            _save_papers_analyses(f"contrast-{label}", series, condition, brain, record)
-        columns = {f"{i + 1:02d} {name}": column for i, (name, column) in enumerate(zip(design.names, design.matrix.T))}
-        path = write_columns("design.tsv", columns)
+        names = [f"{number:02d} {name}" for number, name in enumerate(design.names, 1)]
+        path = write_columns("design.tsv", dict(zip(names, design.matrix.T)))
         self.give(design_file=record.add_file("desc-design_timeseries", path, None, "The design matrix"))
+        return paradigm, design
 
     def _smoothed(self, rows: Array, brain: Brain) -> Array:
         return (
@@ -164,8 +170,7 @@ class ActivationGLM(Step):
         record.methods.append(
             f"Activation was fitted to the unsubtracted series [@mumford2006] with {shape}, "
             "drift and motion terms, and AR(3) prewhitening"
-            + f", after smoothing by {self.inputs.fwhm:g} mm" * bool(self.inputs.fwhm)
-            + "."
+            + (f", after smoothing by {self.inputs.fwhm:g} mm." if self.inputs.fwhm else ".")
         )
         if not acquisition.has_pairs:
             record.notes.append("differences alone give no BOLD map, and their flow change is not corrected for BOLD")
@@ -183,7 +188,9 @@ def save_statistic(stem: str, statistic: activation.Statistic, units: str, brain
         record.add_file(name, brain.save(name, values), unit, f"The contrast's {kind}", resample=True)
 
 
-def _save_papers_analyses(stem: str, series: response.TaskSeries, condition: str, brain: Brain, record: Record) -> None:
+def _save_papers_analyses(
+    stem: str, series: response.TaskSeries, condition: str, z: Array, brain: Brain, record: Record
+) -> None:
     r = series.correlation(condition)
     name = f"{stem}_desc-perfusion_stat-r_statmap"
     record.add_file(name, brain.save(name, r), "r", "Correlation of the differences with the paradigm")
@@ -192,7 +199,6 @@ def _save_papers_analyses(stem: str, series: response.TaskSeries, condition: str
         "Kim's rule: above both the rest before and the rest after",
     )
     record.add_file(name, brain.save(name, series.before_and_after(condition)), None, description)
-    z = brain.values(record.files[f"{stem}_desc-perfusion_stat-z_statmap"]["path"])
     # In a short run many voxels reach the paper's r by chance, and in a noisy one none does.
     candidates = ((r > response.ACTIVE_CORRELATION) & (z > CLUSTER_Z), z > CLUSTER_Z)
     active = next((voxels for voxels in candidates if voxels.any()), None)

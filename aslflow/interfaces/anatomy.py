@@ -107,7 +107,8 @@ class _Registration(Step):
 
     def _judge(self, brain: Image, other: Array, space: str, matrix: Array, record: Record) -> None:
         record.measures["registration_dice"] = overlap = dice(brain.data, other > 0.5)
-        record.flag(*["registration"] * (overlap < _LEAST_DICE))
+        if overlap < _LEAST_DICE:
+            record.flag("registration")
         path = engine.write_affine("transform.txt", np.linalg.inv(matrix))
         record.add_file(f"from-asl_to-{space}_mode-image_xfm", path, None, "ITK affine transform")
 

@@ -61,7 +61,7 @@ class Calibrate(Step):
         record.add_constant("M0Scale", self.given("m0_scale", 1.0), "flag" if self.given("m0_scale") else "default")
         record.add_constant("M0SmoothingFWHM", fwhm.tolist(), "default" if kernel is None else "flag")
         record.facts["M0Source"] = source
-        smoothing = f", and smoothed by {fwhm.max():.2g} mm" * bool(fwhm.any() and source != "estimate")
+        smoothing = f", and smoothed by {fwhm.max():.2g} mm" if fwhm.any() and source != "estimate" else ""
         record.methods.append(f"M0 was taken from {_SOURCES[source]}{smoothing}.")
         self.give(m0_file=brain.save("m0", m0 * self._stored_scale(m0, brain, record)))
 
@@ -95,7 +95,8 @@ class Calibrate(Step):
         record.add_constant(
             "GEScale", acquisition.stored_scale, "default" if acquisition.stored_scale_assumed else "sidecar"
         )
-        record.flag(*["assumed_scale"] * acquisition.stored_scale_assumed)
+        if acquisition.stored_scale_assumed:
+            record.flag("assumed_scale")
         return float(acquisition.stored_scale)
 
 

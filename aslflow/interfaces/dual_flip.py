@@ -104,7 +104,8 @@ class DualFlip(Step):
         self.give(bold_file=brain.save("bold", low, step))
         if paradigm:
             self.give(active_file=save_active(dynamic.active_voxels(low, times, paradigm)[0], brain, record))
-        record.notes += [f"the first {settling} volumes, before the steady state, are given no change"] * bool(settling)
+        if settling:
+            record.notes.append(f"the first {settling} volumes, before the steady state, are given no change")
         record.facts |= {"Model": "dual-flip", "FlipAngle": list(angles)}
         record.methods.append(
             f"The change of CBF came from runs at flip angles of {angles[0]:g}° and {angles[1]:g}° [@kida2004]."

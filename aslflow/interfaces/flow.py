@@ -1,6 +1,4 @@
-"""CBF, and transit time where the delays give it."""
-
-from dataclasses import replace
+"""CBF by the models that fit no transit time, and what all the models share."""
 
 import numpy as np
 
@@ -17,13 +15,10 @@ from aslflow.interfaces.base import (
     mask_input,
     traits,
 )
-from aslflow.methods import kinetics, transit
+from aslflow.methods import kinetics
 from aslflow.methods.grid import Array, divide
 from aslflow.methods.kinetics import KineticModel, Tissue
-from aslflow.methods.likelihood import Curves
-from aslflow.methods.neighbors import Neighborhood
 from aslflow.methods.relaxation import InversionFit
-from aslflow.methods.segmentation import GRAY
 from aslflow.record import Record
 
 
@@ -41,7 +36,7 @@ class TissueInputs(Inputs):
     )
 
 
-class _FlowInputs(TissueInputs):
+class FlowInputs(TissueInputs):
     deltam_file = File(exists=True, mandatory=True, desc="mean control minus label for each of `acquisition.timings`")
     m0_file = File(exists=True, desc="the relaxed signal of tissue; without it, CBF is normalised to a mean of 1")
     repeats = traits.List(desc="the number of pairs behind each timing; by default all that were acquired")
@@ -49,7 +44,7 @@ class _FlowInputs(TissueInputs):
     difference_volumes = traits.List(desc="from Subtract")
 
 
-class _FlowOutputs(Outputs):
+class FlowOutputs(Outputs):
     cbf_file = File(desc="CBF (mL/100g/min; without M0, relative to the brain's mean)")
     timeseries_file = File(desc="CBF over time, in the same units")
     unit_file = File(desc="the ΔM of 1 mL/100g/min at each timing that gives flow; not set without M0")
@@ -64,7 +59,9 @@ def measured_tissue(step: Step, brain: Brain, record: Record, calibrated: bool =
     return Tissue.of(acquisition, brain.mask, step.constants(), r1, step.inputs.r1_kind, calibrated)
 
 
-class _FlowStep(Step):
+class FlowStep(Step):
+    """A step from mean differences to CBF."""
+
     def _load(self) -> tuple[Brain, Array, Array, Array]:
         """The brain; ΔM at the timings that give flow; M0, or ones; and the repeats."""
         acquisition = self.inputs.acquisition
@@ -107,17 +104,17 @@ class _FlowStep(Step):
         self.give(timeseries_file=path)
 
 
-class _ComputeInputs(_FlowInputs):
+class _ComputeInputs(FlowInputs):
     model = traits.Enum("consensus", "kinetic", "steady-state", "fair-t1", usedefault=True, desc="the model")
     att = traits.Float(0.0, usedefault=True, desc="kinetic and steady-state: the transit time (s)")
     control_file = File(exists=True, desc="steady-state: the mean control")
     inversion_file = File(exists=True, desc="fair-t1: from FitR1")
 
 
-class ComputeCBF(_FlowStep):
+class ComputeCBF(FlowStep):
     """Compute CBF by a model that fits no transit time."""
 
-    input_spec, output_spec = _ComputeInputs, _FlowOutputs
+    input_spec, output_spec = _ComputeInputs, FlowOutputs
 
     def _run(self, record: Record) -> None:
         brain, deltam, m0, repeats = self._load()
@@ -140,7 +137,8 @@ class ComputeCBF(_FlowStep):
         else:
             latest = model.delays == model.delays.max()
             unit = model.in_blood(acquisition.slice_delays(brain.mask)[:, None]) * latest * m0[:, None]
-            record.methods.append(f"CBF came from the consensus formula [@alsop2015{'; @wong1997' * model.pulsed}].")
+            sources = "@alsop2015; @wong1997" if model.pulsed else "@alsop2015"
+            record.methods.append(f"CBF came from the consensus formula [{sources}].")
         self._save_flow(brain, kinetics.solve_flow(deltam, unit, repeats), unit, absolute, record)
 
     def _needed(self, name: str) -> str:
@@ -159,96 +157,6 @@ class ComputeCBF(_FlowStep):
         )
 
 
-class _TransitInputs(_FlowInputs):
-    noise_file = File(exists=True, desc="the standard deviation of one difference; else taken from the residuals")
-    guide_file = File(exists=True, desc="unsmoothed static signal, which tells the priors where tissue changes")
-    spatial_prior = traits.Bool(True, usedefault=True, desc="pool transit time and flow with alike neighbours")
-    pooled = traits.Bool(False, usedefault=True, desc="fit one transit time, to the mean grey-matter curve")
-    tissue_file = File(exists=True, desc="tissue classes; else the well-perfused voxels stand for grey matter")
-    arterial_file = File(exists=True, desc="voxels to leave out of the grey-matter curve")
-
-
-class _TransitOutputs(_FlowOutputs):
-    att_file = File(desc="arterial transit time (s)")
-    cbf_sd_file = File(desc="the standard deviation of CBF, in its units")
-    att_sd_file = File(desc="the standard deviation of the transit time (s)")
-    abv_file = File(desc="arterial blood volume (%), where uncrushed data at four or more timings and an M0 allow")
-
-
-class FitTransitTime(_FlowStep):
-    """Fit transit time and flow to several delays or labelling durations, in all voxels at once."""
-
-    input_spec, output_spec = _TransitInputs, _TransitOutputs
-
-    def _run(self, record: Record) -> None:
-        brain, deltam, m0, repeats = self._load()
-        acquisition, absolute = self.inputs.acquisition, bool(self.given("m0_file"))
-        # A voxel without M0 gets no flow, and the widest error bar.
-        m0 = np.where(m0 > 0, m0, 1e6 * np.abs(deltam).max())
-        noise, guide = (brain.values(file) if file else None for file in map(self.given, ("noise_file", "guide_file")))
-        neighbors, model = (
-            Neighborhood(brain.mask, brain.zooms, guide),
-            KineticModel.of(acquisition, self.constants()),
-        )
-        tissue = measured_tissue(self, brain, record, absolute)
-        curves = self._with_bolus(transit.measured_curves(deltam, m0, repeats, noise, model, tissue, neighbors), record)
-        gray = self._gray_matter(curves, brain, record)
-        if self.inputs.pooled:
-            fit = transit.fit_pooled(curves, gray)
-            how = "with one transit time from the mean grey-matter curve [@ye1997]"
-        else:
-            fit = transit.fit_voxels(
-                curves, neighbors if self.inputs.spatial_prior else None, not any(acquisition.crushers)
-            )
-            how = "in each voxel" + ", under edge-preserving spatial priors" * self.inputs.spatial_prior
-        record.methods.append(f"CBF and transit time were fitted by the kinetic model [@buxton1998], {how}.")
-        record.facts |= {
-            "Transit": "pooled" if self.inputs.pooled else "voxel",
-            "SpatialPrior": self.inputs.spatial_prior and not self.inputs.pooled,
-        }
-        record.plots["curve"] = transit.mean_curve(curves, fit, gray) | {"absolute": absolute}
-        self._save_fit(fit, brain, *self._save_flow(brain, fit.cbf, fit.unit * m0[:, None], absolute, record), record)
-
-    def _with_bolus(self, curves: Curves, record: Record) -> Curves:
-        if self.inputs.acquisition.has_cutoff:
-            return curves
-        duration = transit.fit_bolus_duration(curves)
-        if np.isfinite(duration):
-            record.add_constant("BolusDuration", duration, "data")
-        taken = (
-            f"its duration was fitted as {duration:.2f} s"
-            if np.isfinite(duration)
-            else "it is assumed to outlast every TI"
-        )
-        record.notes.append(f"the bolus has no cut-off: {taken}; see --bolus-duration")
-        return replace(curves, model=curves.model.with_bolus(duration))
-
-    def _gray_matter(self, curves: Curves, brain: Brain, record: Record) -> Array:
-        gray = brain.values(self.inputs.tissue_file) == GRAY if self.given("tissue_file") else np.zeros(1, dtype=bool)
-        if not gray.any():
-            gray = transit.strongest_voxels(curves)
-            record.notes += [
-                "without tissue classes, the well-perfused voxels stand for grey matter"
-            ] * self.inputs.pooled
-        clean = gray & (brain.values(self.inputs.arterial_file) == 0) if self.given("arterial_file") else gray
-        return clean if clean.any() else gray
-
-    def _save_fit(self, fit: transit.TransitFit, brain: Brain, scale: float, units: str, record: Record) -> None:
-        sd_name = "stat-sd_cbf" if units == CBF_UNITS else "desc-normalized_stat-sd_cbf"
-        self.give(
-            att_file=record.add_file("att", brain.save("att", fit.att), "s", "Arterial transit time", resample=True),
-            att_sd_file=record.add_file(
-                "stat-sd_att", brain.save("att_sd", fit.att_sd), "s", "Standard deviation of the transit time"
-            ),
-            cbf_sd_file=record.add_file(
-                sd_name, brain.save("cbf_sd", fit.cbf_sd * scale), units, "Standard deviation of CBF"
-            ),
-        )
-        if fit.abv is not None and units == CBF_UNITS:
-            description = "Arterial blood volume; 0 where the data do not call for it"
-            self.give(abv_file=record.add_file("abv", brain.save("abv", fit.abv), "%", description))
-
-
 class _ScannerInputs(Inputs):
     in_file = File(exists=True, mandatory=True, desc="a series with cbf volumes")
     acquisition = acquisition_input()
@@ -258,7 +166,7 @@ class _ScannerInputs(Inputs):
 class ScannerCBF(Step):
     """Take the scanner's own CBF map, where there is nothing to compute one from."""
 
-    input_spec, output_spec = _ScannerInputs, _FlowOutputs
+    input_spec, output_spec = _ScannerInputs, FlowOutputs
 
     def _run(self, record: Record) -> None:
         brain = Brain.of(self.inputs.in_file, self.given("mask_file"))

@@ -75,7 +75,7 @@ class GroupMaps(Step):
                     reason = f"it has no {what} in template space, so it is in the tables only"
                     record.plots["left_out"] += [absence(f"sub-{label}", reason) for label in absent]
         for prefix, label, kind, stack in self._task_stacks(subjects):
-            ending, what = "_desc-bold" * (kind == "bold"), f"{label}, {kind}"
+            ending, what = "_desc-bold" if kind == "bold" else "", f"{label}, {kind}"
             record.plots["left_out"] += [
                 absence(r.stem.name, f"its {what} is not in {stack.units}") for r in stack.other_units
             ]
@@ -139,7 +139,7 @@ class GroupMaps(Step):
             for task, kind in itertools.product(sorted(tasks), ("perfusion", "bold")):
                 stack = _Stack(by_subject(tasks[task]), f"contrast-{label}_desc-{kind}_stat-effect_statmap")
                 if stack.subjects:
-                    yield f"task-{task}_" * (len(tasks) > 1), label, kind, stack
+                    yield f"task-{task}_" if len(tasks) > 1 else "", label, kind, stack
 
     def _test_model(self, stack: _Stack, prefix: str, ending: str, what: str, record: Record) -> bool:
         model: GroupModel | None = self.given("model")

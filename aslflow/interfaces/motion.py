@@ -71,7 +71,8 @@ def judge_shifts(shifts: Array, limit: float, exclude: bool, record: Record) -> 
     if largest > limit and exclude:
         cause = f"its centre of mass moved by {largest:.2f} voxel, past the limit of {limit:g}"
         raise RunExcluded(cause, "to keep it, use --on-motion flag or raise --com-limit")
-    record.flag(*["motion"] * (largest > limit))
+    if largest > limit:
+        record.flag("motion")
     record.measures["max_com_shift"] = largest
     record.plots["shifts"] = shifts.round(5).tolist()
     record.add_constant("CenterOfMassLimit", limit, "default" if limit == 0.25 else "flag")
@@ -146,7 +147,8 @@ class AlignM0(Step):
             aligned = [
                 self._align(scan, Image(reference, series.affine), register, file) for file, scan in scans.items()
             ]
-            record.methods += ["M0 was registered to the series."] * register
+            if register:
+                record.methods.append("M0 was registered to the series.")
             self.give(m0_series_file=save_image("m0.nii", np.concatenate(aligned, axis=3), series.affine))
 
     def _align(self, scan: Image, reference: Image, register: bool, file: str | None) -> Array:

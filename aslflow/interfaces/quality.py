@@ -74,8 +74,10 @@ class MeasureQuality(Step):
         human = self.inputs.human and is_human_sized(brain.mask, brain.zooms)
         record.flag(*quality.flow_flags(means["mean_brain_cbf"], absolute, human))
         record.measures |= (means if absolute else {}) | self._structure(cbf, regions, brain, absolute)
-        record.flag(*["vascular"] * bool(record.measures.get("spatial_cov", 0) > 1 and not record.flags))
-        record.methods += ["Quality was scored by the QEI [@dolui2024]."] * ("qei_cbf" in record.measures)
+        if record.measures.get("spatial_cov", 0) > 1:
+            record.flag("vascular")
+        if "qei_cbf" in record.measures:
+            record.methods.append("Quality was scored by the QEI [@dolui2024].")
         row = record.measures | {"flags": ",".join(record.flags)}
         path = write_table("quality.tsv", [row], list(QUALITY_COLUMNS)[:10])
         self.give(quality_file=record.add_file(QUALITY, path, None, "Quality measures and flags"))

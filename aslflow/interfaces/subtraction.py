@@ -84,7 +84,8 @@ class Subtract(Step):
             rule = "their distance from the median" + ("" if tissues is None else " and by SCORE [@dolui2017]")
             record.methods.append(f"Outlying pairs ({count - keep.sum()} of {count}) were dropped by {rule}.")
         record.measures |= {"n_pairs_kept": int(keep.sum()), "n_pairs": count}
-        record.flag(*["outliers"] * bool(keep.mean() < 0.75))
+        if keep.mean() < 0.75:
+            record.flag("outliers")
         return keep
 
     def _without_motion(self, rows: Array, brain: Brain, used: Array, record: Record) -> Array:

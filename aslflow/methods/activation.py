@@ -146,9 +146,16 @@ class Responses:
 
     def relative_flow(self, weights: Array) -> Array:
         """The change of flow in per cent of rest; 0 where the resting signal does not stand out from noise."""
-        change = divide(self._fit.contrast(self._place(weights, 0))[0], self.resting_difference)
+        placed, rest, covariance = self._place(weights, 0), self.resting_difference, self._fit.covariance[:, 0]
+        # Beale's ratio: a plain one comes out too large on average where its denominator is noisy.
+        change = divide(self._fit.coefficients @ placed * rest + covariance @ placed, rest**2 + covariance[:, 0])
         ratio = np.clip(1 + self.bold(weights).effect / 100, 0.5, 2) if self.has_bold else 1.0
         return 100 * relative_change(change, ratio) * self.perfused
+
+    @property
+    def one_percent(self) -> Array:
+        """The `unit` that gives perfusion in per cent of rest."""
+        return self.resting_difference * self.perfused / 100
 
     @property
     def perfused(self) -> Array:

@@ -14,6 +14,8 @@ from aslflow.methods.grid import (
 )
 
 _STEP = 2.0
+# The geometric mean of length and width (mm) of a head whose brain is the template's.
+_TEMPLATE_HEAD = 175.0
 
 
 def upright(data: Array, affine: Array) -> tuple[Array, Array]:
@@ -55,12 +57,18 @@ def residual_bias(image: Array, white: Array) -> Array:
     return field
 
 
-def brain_centers(head: Array, affine: Array) -> list[Array]:
-    """Guesses at the brain's centre (mm), from the top of the head: below, a neck would mislead."""
-    points = transform_points(affine, np.array(np.nonzero(largest_component(head))))
+def locate_head(head: Array, affine: Array) -> tuple[Array, float]:
+    """The point of the scalp above the brain's centre (mm), and the head's size against the template's.
+
+    Both come from the top of the head: below, a neck would mislead.
+    """
+    points = transform_points(
+        affine, np.array(np.nonzero(largest_component(ndimage.binary_closing(head, iterations=3))))
+    )
     top = np.percentile(points[2], 99.9)
-    x, y, _ = points[:, points[2] > top - 90].mean(axis=1)
-    return [np.array([x, y, top - depth]) for depth in (75, 60, 90)]
+    crown = points[:2, points[2] > top - 90]
+    spans = np.diff(np.percentile(crown, [0.5, 99.5], axis=1), axis=0)
+    return np.r_[crown.mean(axis=1), top], float(np.clip(np.sqrt(spans.prod()) / _TEMPLATE_HEAD, 0.65, 1.0))
 
 
 def brain_near(image: Array, expected: Array) -> Array:

@@ -17,6 +17,10 @@ _BETWEEN_GROUPS = 0.15
 _HUMAN_RADIUS = 50.0
 
 
+# A regressor over the volumes, and the largest offset (mm) that it can cause without any motion.
+Bias = tuple[Array, float]
+
+
 def head_radius(mask: Array, zooms: Array) -> float:
     """The lever (mm) by which a rotation becomes a distance: 50, or less for a smaller brain."""
     spread = np.sqrt(np.sum(np.var(np.nonzero(mask), axis=1) * zooms**2))
@@ -61,28 +65,40 @@ def estimate_motion(
     A volume that is not used takes the transform of the nearest other one. Without `within_groups`, only
     the groups are aligned to each other.
     """
-    groups = contrasts.groups
-    used, still = np.flatnonzero(groups >= 0), np.tile(np.eye(4), (len(groups), 1, 1))
+    count, used = len(contrasts.groups), np.flatnonzero(contrasts.groups >= 0)
+    still = np.tile(np.eye(4), (count, 1, 1))
     if not len(used) or not can_register(mask.shape):
         return still
-    matrices = still.copy()
-    biases: list[tuple[Array, float]] = []
+    matrices, biases, task_biases = _register_all(series, mask, zooms, contrasts, within_groups)
+    lever = in_millimeters(np.ones(6), head_radius(mask, zooms))
+    found = rigid_parameters(matrices) * lever
+    # A task may account for all that seems to move. In a head that does move, what follows the task is real.
+    unexplained = _remove_contrast_bias(found, biases + task_biases)
+    if np.abs(unexplained - np.median(unexplained, axis=0)).max() < _STILL * np.median(zooms):
+        return still
+    moved = np.array([rigid_matrix(parameters) for parameters in _remove_contrast_bias(found, biases) / lever])
+    nearest = np.round(np.interp(np.arange(count), used, np.arange(len(used)))).astype(int)
+    frame = centered_frame(mask.shape, zooms)
+    return np.linalg.inv(frame) @ moved[nearest] @ np.linalg.inv(moved[0]) @ frame
+
+
+def _register_all(
+    series: Array, mask: Array, zooms: Array, contrasts: Contrasts, within_groups: bool
+) -> tuple[Array, list[Bias], list[Bias]]:
+    """The used volumes' transforms; the biases that the sequence may have put in them; and those of a task."""
+    groups, used = contrasts.groups, contrasts.groups >= 0
+    matrices, biases, task_biases = np.tile(np.eye(4), (len(groups), 1, 1)), [], []
     for group, (offset, doubt) in _align_groups(series, mask, zooms, contrasts).items():
         members = np.flatnonzero(groups == group)
+        biases.append(((groups == group)[used], doubt))
         if within_groups:
             matrices[members], doubts = _align_members(series, members, mask, zooms, contrasts.changes[members])
             changes = (contrasts.changes - contrasts.changes[members[0]]) * (groups == group)[:, None]
-            biases += zip(changes[used].T, doubts)
+            label, *tasks = zip(changes[used].T, doubts)
+            biases.append(label)
+            task_biases += tasks
         matrices[members] = matrices[members] @ offset
-        biases.append(((groups == group)[used], doubt))
-    lever = in_millimeters(np.ones(6), head_radius(mask, zooms))
-    motion = _remove_contrast_bias(rigid_parameters(matrices[used]) * lever, biases)
-    if np.abs(motion - np.median(motion, axis=0)).max() < _STILL * np.median(zooms):
-        return still
-    moved = np.array([rigid_matrix(parameters) for parameters in motion / lever])
-    nearest = np.round(np.interp(np.arange(len(groups)), used, np.arange(len(used)))).astype(int)
-    frame = centered_frame(mask.shape, zooms)
-    return np.linalg.inv(frame) @ moved[nearest] @ np.linalg.inv(moved[0]) @ frame
+    return matrices[used], biases, task_biases
 
 
 def _align_groups(series: Array, mask: Array, zooms: Array, contrasts: Contrasts) -> dict[int, tuple[Array, float]]:
@@ -108,8 +124,10 @@ def _align_members(
     target = Target(series[..., members[0]], mask, zooms)
     # An activated region changes by far more than noise, over a wide area: find it, and listen to the rest.
     for _ in range(2 * (changes.shape[1] > 1)):
-        some = members[np.linspace(1, len(members) - 1, min(len(members) - 1, 16)).astype(int)]
-        target.distrust(np.array([target.register(series[..., index]).residual for index in some]))
+        some = np.linspace(0, len(members) - 1, min(len(members), 24)).astype(int)
+        residuals = np.array([target.register(series[..., index]).residual for index in members[some]])
+        responses = np.linalg.pinv(changes[some] - changes[some].mean(axis=0), rcond=1e-3)[1:] @ residuals
+        target.distrust(np.linalg.norm(responses, axis=0))
     slopes = np.linalg.pinv(changes - changes.mean(axis=0), rcond=1e-3)
     matrices, effects = [np.eye(4)], np.zeros((changes.shape[1], 1))
     for index, weights in zip(members[1:], slopes.T[1:]):
@@ -121,11 +139,11 @@ def _align_members(
     ]
 
 
-def _remove_contrast_bias(motion: Array, biases: list[tuple[Array, float]]) -> Array:
+def _remove_contrast_bias(motion: Array, biases: list[Bias]) -> Array:
     """Take out offsets that follow the kind of volume, since a head does not jump in step with the sequence.
 
-    Each bias is a regressor and the largest offset (mm) that it can cause. The offsets are fitted to the steps
-    between volumes, and shrunk by how much the head really moves in a step; a larger one is real motion.
+    The offsets are fitted to the steps between volumes, and shrunk by how much the head really moves in
+    a step. One that is far larger than its bias could be is real motion.
     """
     biases = [(volumes, min(doubt, 1e3)) for volumes, doubt in biases if doubt > 0 and volumes.any()]
     if not biases:

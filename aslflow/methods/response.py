@@ -62,7 +62,7 @@ class TaskSeries:
     """The `used` volumes of (voxels, volumes), all of one timing, as the papers analyse them."""
 
     def __init__(self, rows: Array, acquisition: Acquisition, used: Array, paradigm: Paradigm):
-        self._rows, self._acquisition, self._used, self._paradigm = rows, acquisition, used, paradigm
+        self._rows, self._acquisition, self._paradigm = rows, acquisition, paradigm
         self._flow_times = flow_times(acquisition)
         keep = used[pair_volumes(acquisition)].min(axis=1)
         self._surround = subtract(rows, acquisition, "surround", keep)

@@ -100,11 +100,9 @@ class Target:
                 break
         return Fit(matrix, residual, explained)
 
-    def distrust(self, residuals: Array) -> None:
-        """From now on, all but ignore the points whose residuals (volumes, points) vary more than most."""
-        if len(residuals) > 3:
-            spread = residuals.std(axis=0)
-            self._trust = 1 / (1 + divide(spread, 1.6 * np.median(spread)) ** 6)
+    def distrust(self, change: Array) -> None:
+        """From now on, all but ignore the points at which something other than motion changes the image most."""
+        self._trust = 1 / (1 + divide(change, 2.5 * np.median(change)) ** 4)
 
     def displacement(self, matrix: Array) -> float:
         """How far a transform moves the brain's edges (root mean square, mm)."""

@@ -11,23 +11,12 @@ from aslflow.methods.grid import Array, divide, unmask
 from aslflow.methods.kinetics import KineticModel, Tissue
 from aslflow.methods.likelihood import Curves, arterial_likelihood, log_likelihood
 from aslflow.methods.neighbors import Neighborhood
+from aslflow.methods.transit_prior import chunks, log_prior, posterior_moments
 
-# How far (s) the transit times of neighbours differ, and how often they have nothing to do with each other.
-_NEIGHBOR_BLUR = 0.12
-_NEIGHBOR_FLOOR = 0.1
-_SIGNAL_TOLERANCE = 0.2
-# The prior is raised to a power, then blurred (s), by whichever of these the data favour.
-_PRIOR_FORMS = [
-    (1.0, 1e-3),
-    (1.5, 1e-3),
-    (2.2, 1e-3),
-    *((2.2, blur) for blur in (0.03, 0.05, 0.08, 0.12, 0.2)),
-]
 # No voxel follows the model more closely than this share of its signal.
 _MODEL_ERROR = 0.015
 # The gain in log-likelihood that arterial blood must bring: χ² of 14, by chance in about one voxel of 1000.
 _ARTERIAL_EVIDENCE = 7.0
-_CHUNK = 4096
 
 
 class TransitFit(NamedTuple):
@@ -108,19 +97,19 @@ def fit_voxels(curves: Curves, neighbors: Neighborhood | None = None, arterial: 
     """Fit every voxel; with `neighbors`, under spatial priors on transit time and flow."""
     grid, scale = curves.transit_grid(), _flow_scale(curves)
     likelihood = log_likelihood(curves, grid, scale)
-    prior = _log_prior(likelihood, curves, neighbors)
+    prior = log_prior(likelihood, curves, neighbors)
     vessels, arrival = np.empty(0, dtype=int), np.empty(0)
     arterial = arterial and len(curves.weights) >= 4
     if arterial:
         vessels, arrival = _admit_arteries(curves, grid, scale, likelihood, prior)
         if len(vessels) > 0.002 * len(likelihood):
             del prior
-            prior = _log_prior(likelihood, curves, neighbors)
-    att, att_sd = _moments(likelihood, prior, grid)
+            prior = log_prior(likelihood, curves, neighbors)
+    att, att_sd = posterior_moments(likelihood, prior, grid)
     del likelihood, prior
     blood = np.zeros_like(curves.ratio)
     blood[vessels] = curves.model.in_arteries(arrival[:, None], curves.tissue.slice_delay[vessels, None])
-    parts = [_solve(curves[rows], att[rows], att_sd[rows], blood[rows]) for rows in _chunks(len(att))]
+    parts = [_solve(curves[rows], att[rows], att_sd[rows], blood[rows]) for rows in chunks(len(att))]
     cbf, noise_sd, transit_sd, abv, unit = (np.concatenate(part) for part in zip(*parts))
     noise_sd = np.minimum(noise_sd, 10 * scale)
     if neighbors is not None:
@@ -136,70 +125,9 @@ def _flow_scale(curves: Curves) -> float:
     return 2 * float(np.percentile(size, 90)) + 1e-12
 
 
-def _probability(log_density: Array) -> Array:
-    density = np.exp(np.maximum(log_density - log_density.max(axis=1, keepdims=True), -40))
-    density /= density.sum(axis=1, keepdims=True)
-    return density
-
-
-def _blur(grid: Array, width: float, floor: float) -> Array:
-    """The matrix that widens a distribution on the grid, and lifts it so that no value is ruled out."""
-    kernel = np.exp(-0.5 * ((grid[:, None] - grid) / width) ** 2)
-    return ((1 - floor) * kernel / kernel.sum(axis=0) + floor / len(grid)).astype(np.float32)
-
-
-def _log_prior(likelihood: Array, curves: Curves, neighbors: Neighborhood | None) -> Array:
-    """What the neighbours say of each voxel's transit time.
-
-    Late label is faint, and would be outvoted by the bright voxels beside it: so only neighbours with
-    about as much signal are heard. The rest of the brain is asked only where they cannot tell.
-    """
-    if neighbors is None:
-        return np.broadcast_to(np.float32(0), likelihood.shape)
-    grid, total = curves.transit_grid(), curves.weights.sum()
-    signal, variance = curves.ratio @ curves.weights / total, curves.variance / total
-    blur = _blur(grid, min(_NEIGHBOR_BLUR, grid[-1] / 15), _NEIGHBOR_FLOOR)
-    messages = np.empty_like(likelihood)
-    for rows in _chunks(len(likelihood)):
-        messages[rows] = np.log(_probability(likelihood[rows]) @ blur)
-    prior = neighbors.matrix(neighbors.agreeing(signal, variance, _SIGNAL_TOLERANCE)) @ messages
-    strong = np.flatnonzero(neighbors.mean(signal) >= np.percentile(signal, 55))
-    return _calibrated(prior, likelihood, strong[:: max(1, len(strong) // 8000)], grid)
-
-
-def _calibrated(prior: Array, likelihood: Array, sample: Array, grid: Array) -> Array:
-    """Sharpen or widen the prior until it best predicts a sample's own data, which it has not seen.
-
-    How alike neighbours are differs among brains and resolutions, and the error bars depend on it.
-    """
-    own, beliefs = (
-        _probability(likelihood[sample]),
-        {power: _probability(power * prior[sample]) for power, _ in _PRIOR_FORMS},
-    )
-
-    def score(form: tuple[float, float]) -> float:
-        return float(
-            np.log(np.einsum("vg,vg->v", beliefs[form[0]] @ _blur(grid, form[1], 0.002), own)).sum(dtype=float)
-        )
-
-    power, width = max(_PRIOR_FORMS, key=score)
-    blur, powers = _blur(grid, width, 0.002), np.column_stack([grid, grid**2]).astype(np.float32)
-    overall = np.log(beliefs[power].mean(axis=0) @ _blur(grid, grid[-1] / 10, 0.05))
-    for rows in _chunks(len(prior)):
-        belief = _probability(power * prior[rows])
-        mean, square = (belief @ powers).T
-        doubt = np.clip(np.sqrt(np.abs(square - mean**2)) / (0.07 * grid[-1]) - 1, 0, 1)
-        prior[rows] = np.log(belief @ blur) + doubt[:, None] * overall
-    return prior
-
-
-def _chunks(count: int) -> list[slice]:
-    return [slice(start, start + _CHUNK) for start in range(0, count, _CHUNK)]
-
-
 def _admit_arteries(curves: Curves, grid: Array, scale: float, likelihood: Array, prior: Array) -> tuple[Array, Array]:
     """Find the voxels that need arterial blood, and its arrival; their rows of `likelihood` are replaced."""
-    plain = np.concatenate([np.max(likelihood[rows] + prior[rows], axis=1) for rows in _chunks(len(prior))])
+    plain = np.concatenate([np.max(likelihood[rows] + prior[rows], axis=1) for rows in chunks(len(prior))])
     # No model can gain more than what the plain one leaves unexplained.
     attainable = 0.5 * curves.misfit(np.zeros(1)) + prior.max(axis=1)
     candidates = np.flatnonzero(attainable - plain > _ARTERIAL_EVIDENCE)
@@ -211,15 +139,6 @@ def _admit_arteries(curves: Curves, grid: Array, scale: float, likelihood: Array
     needed = richer[rows, best] + prior[candidates, best] - plain[candidates] > _ARTERIAL_EVIDENCE
     likelihood[candidates[needed]] = richer[needed]
     return candidates[needed], arrivals[rows, best][needed]
-
-
-def _moments(likelihood: Array, prior: Array, grid: Array) -> tuple[Array, Array]:
-    """The mean and standard deviation of each voxel's posterior."""
-    powers = np.column_stack([grid, grid**2])
-    mean, square = np.concatenate(
-        [_probability(likelihood[rows] + prior[rows]) @ powers for rows in _chunks(len(prior))]
-    ).T
-    return mean, np.sqrt(np.maximum(square - mean**2, (grid[1] - grid[0]) ** 2 / 16))
 
 
 def _solve(curves: Curves, att: Array, att_sd: Array, blood: Array) -> tuple[Array, ...]:
@@ -252,7 +171,7 @@ def fit_pooled(curves: Curves, region: Array) -> TransitFit:
         match += table @ (pooled.ratio[voxels].sum(axis=0) * pooled.weights)
         power += len(voxels) * (table**2 @ pooled.weights)
     likelihood = divide(np.maximum(match, 0) ** 2, 2 * power * pooled.variance.mean())[None]
-    att, att_sd = (np.full(len(region), value[0]) for value in _moments(likelihood, likelihood * 0, grid))
+    att, att_sd = (np.full(len(region), value[0]) for value in posterior_moments(likelihood, likelihood * 0, grid))
     cbf, noise_sd, transit_sd, _, unit = _solve(curves, att, att_sd, np.zeros_like(curves.ratio))
     return TransitFit(cbf, att, np.hypot(noise_sd, transit_sd), att_sd, None, unit)
 

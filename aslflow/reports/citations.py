@@ -144,8 +144,9 @@ def paragraph(entry: Mapping[str, Any]) -> str:
         for key, text in _STATED.items()
         if key in entry["Constants"]
     ]
-    constants += ["the measured R1 in the model"] * ("TissueR1" in entry["Constants"])
-    closing = [f"The constants were: {', '.join(constants)}."] * bool(constants)
+    closing = [f"The constants were: {', '.join(constants)}."] if constants else []
+    if "TissueR1" in entry["Constants"]:
+        closing.append("The model used the measured R1 of tissue.")
     return " ".join(
         [
             f"The data were processed with aslflow {entry.get('Version', __version__)}.",

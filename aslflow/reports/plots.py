@@ -54,7 +54,7 @@ def motion(record: Record) -> Iterator[Shown]:
     yield Shown(
         save(figure, "motion.png"),
         "Motion",
-        caption + "; and the head's movement from one volume to the next" * (len(plots) > 1) + ".",
+        caption + ("; and the head's movement from one volume to the next." if len(plots) > 1 else "."),
     )
 
 
@@ -97,17 +97,13 @@ def r1_histogram(record: Record) -> Iterator[Shown]:
 def design_matrix(record: Record) -> Iterator[Shown]:
     """The regressors, but for those that only leave a volume out."""
     if path := record.path("desc-design_timeseries"):
-        columns = {
-            name.partition(" ")[2] + " " * i: v
-            for i, (name, v) in enumerate(_columns(path).items())
-            if "left out" not in name
-        }
+        columns = {name: values for name, values in _columns(path).items() if "left out" not in name}
         height = min(0.7 + 0.2 * len(columns), 8)
         figure = new_figure(height)
         plot = figure.add_axes((0.2, 0.5 / height, 0.78, 1 - 0.6 / height))
         rows = [values / (np.abs(values).max() or 1) for values in columns.values()]
         plot.imshow(rows, cmap="RdBu_r", vmin=-1, vmax=1, aspect="auto", interpolation="nearest")
-        plot.set_yticks(range(len(rows)), [name.strip()[:28] for name in columns], size=9, parse_math=False)
+        plot.set_yticks(range(len(rows)), [name.partition(" ")[2][:28] for name in columns], size=9, parse_math=False)
         plot.set_xlabel("volume")
         yield Shown(
             save(figure, "design.png"),
@@ -162,8 +158,8 @@ def dynamics(record: Record) -> Iterator[Shown]:
         label(plots[1], "lag (s)", "weight")
     yield Shown(
         save(figure, "bold.png"),
-        "BOLD" + " and the transfer function" * bool(kernel),
-        "BOLD in the same voxels" + ", and the lag that deconvolution removes" * bool(kernel) + ".",
+        "BOLD and the transfer function" if kernel else "BOLD",
+        "BOLD in the same voxels" + (", and the lag that deconvolution removes." if kernel else "."),
     )
 
 

@@ -58,7 +58,7 @@ def _section(entry: dict[str, Any], output_dir: Path) -> dict[str, Any]:
             shown = [[_rounded(cell) for cell in row] for row in rows[:_MOST_ROWS]]
             tables.append(
                 {
-                    "title": f"{_TABLES[ending]}{': ' * bool(contrast)}{contrast}",
+                    "title": f"{_TABLES[ending]}: {contrast}" if contrast else _TABLES[ending],
                     "header": header,
                     "rows": shown,
                     "more": len(rows) - len(shown),

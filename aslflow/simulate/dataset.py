@@ -40,7 +40,7 @@ class Dataset:
 
     def image(self, name: str, datatype: str, suffix: str, data: Array, grid: Grid, sidecar: Mapping[str, Any]) -> None:
         """An image as scaled integers, as scanners store them, and its sidecar."""
-        _save(self.path(name, datatype, f"{suffix}.nii.gz"), data, grid)
+        _save(self.path(name, datatype, f"{suffix}.nii.gz"), data, grid, seconds=sidecar.get("RepetitionTime", 1.0))
         write_json(self.path(name, datatype, f"{suffix}.json"), sidecar)
 
     def series(self, name: str, data: Array, grid: Grid, sidecar: Mapping[str, Any], types: Sequence[str]) -> None:
@@ -167,11 +167,12 @@ class Dataset:
             _save(self.root / "derivatives" / "truth" / f"{name}_{ending}.nii.gz", volume, grid, 0.002)
 
 
-def _save(path: Path, data: Array, grid: Grid, finest: float = 0.05) -> None:
+def _save(path: Path, data: Array, grid: Grid, finest: float = 0.05, seconds: float = 1.0) -> None:
     data = data[..., 0] if data.shape[3:] == (1,) else data
     step = 1.0 if np.array_equal(data, data.round()) and data.max() < 32000 else max(finest, np.abs(data).max() / 32000)
     image = nib.Nifti1Image(np.round(data / step).astype(np.int16), grid.affine)
     image.header.set_slope_inter(step, 0)
     image.header.set_xyzt_units("mm", "sec")
+    image.header["pixdim"][4] = seconds
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_bytes(gzip.compress(image.to_bytes(), 4, mtime=0))

@@ -10,7 +10,8 @@ from aslflow.bids.run import Run
 from aslflow.interfaces.flow import ScannerCBF
 from aslflow.interfaces.series import LoadSeries
 from aslflow.interfaces.spaces import ResampleMaps
-from aslflow.plan import Plan, m0_times, make_plan
+from aslflow.model_choice import m0_times
+from aslflow.plan import Plan, make_plan
 from aslflow.resources import run_memory
 from aslflow.settings import TEMPLATE, Settings
 from aslflow.workflows.chain import Chain, Workflow
