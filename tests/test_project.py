@@ -89,12 +89,13 @@ def test_help_imports_nothing_heavy():
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "set()\n"
 
 
-def test_the_boutiques_descriptor_is_the_parsers_and_is_valid():
+def test_the_boutiques_descriptor_is_the_parsers_and_is_valid(capsys):
     made = subprocess.run(
         [sys.executable, ROOT / "scripts/boutiques_descriptor.py"], capture_output=True, text=True
     ).stdout
     assert made == (ROOT / "boutiques.json").read_text()
-    assert "OK" in bosh(["validate", str(ROOT / "boutiques.json")])
+    bosh(["validate", str(ROOT / "boutiques.json")])
+    assert capsys.readouterr().out.strip() == "OK"
 
 
 @pytest.mark.parametrize("name", ["steady-state", "wong"])
