@@ -7,10 +7,10 @@ import json
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
-from boutiques import bosh
 
 from aslflow.parser import build_parser
 from aslflow.record import FLAGS
@@ -89,13 +89,12 @@ def test_help_imports_nothing_heavy():
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "set()\n"
 
 
-def test_the_boutiques_descriptor_is_the_parsers_and_is_valid(capsys):
-    made = subprocess.run(
-        [sys.executable, ROOT / "scripts/boutiques_descriptor.py"], capture_output=True, text=True
-    ).stdout
-    assert made == (ROOT / "boutiques.json").read_text()
-    bosh(["validate", str(ROOT / "boutiques.json")])
-    assert capsys.readouterr().out.strip() == "OK"
+def test_the_boutiques_descriptor_is_the_parsers_and_is_valid():
+    def printed(*command):
+        return subprocess.run(command, capture_output=True, text=True, cwd=ROOT).stdout
+
+    assert printed(sys.executable, "scripts/boutiques_descriptor.py") == (ROOT / "boutiques.json").read_text()
+    assert printed(Path(sys.executable).with_name("bosh"), "validate", "boutiques.json") == "OK\n"
 
 
 @pytest.mark.parametrize("name", ["steady-state", "wong"])

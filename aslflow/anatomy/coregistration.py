@@ -28,9 +28,10 @@ def _find_pose(channels: list[Array], brain: Image, maps: list[Array], affine: A
     starts = [translation(offset + [0, 0, height]) for height in (0, 20, -20)] + [np.eye(4)]
     fit = PoseFit(Samples.of(channels, region, brain.affine, 4.5, 1000), maps, affine, np.hypot(4.5, 0.35 * size))
     pose = fit.search(starts)
-    pose = fit.refine(pose.matrix, min(parameters, 9))
+    if parameters > 6:
+        pose = fit.refine(pose.matrix, 9)
     fit = PoseFit(
-        Samples.of(channels, region, brain.affine, 1.5, 12000),
+        Samples.of(channels, region, brain.affine, 1.5, 8000),
         maps,
         affine,
         np.hypot(1.3, 0.3 * size),
@@ -59,9 +60,9 @@ def register_to_template(images: Sequence[Array], brain: Image) -> Array:
     return _find_pose(channels, brain, [template.gray, template.white, template.fluid], AFFINE, 12)
 
 
-def onto_asl(volume: Image, matrix: Array, brain: Image) -> Array:
-    """A volume's mean over each ASL voxel; `matrix` takes ASL positions to the volume's."""
-    to_source = np.linalg.inv(volume.affine) @ matrix @ brain.affine
+def onto_asl(volumes: Sequence[Array], affine: Array, matrix: Array, brain: Image) -> Array:
+    """Each volume's mean over each ASL voxel, on the last axis; `matrix` takes ASL positions to the volumes'."""
+    to_source = np.linalg.inv(affine) @ matrix @ brain.affine
     # Many small voxels need no interpolation to be averaged.
-    order = int(voxel_sizes(to_source).prod() < 8)
-    return average_onto(volume.data, to_source, brain.data.shape, order, within=dilate(brain.data, 3))
+    order, near = int(voxel_sizes(to_source).prod() < 8), dilate(brain.data, 2)
+    return np.stack([average_onto(volume, to_source, near.shape, order, near) for volume in volumes], axis=3)

@@ -15,6 +15,7 @@ from aslflow.methods.grid import Array, grid_points
 
 # ITK's x and y point the other way from NIfTI's.
 _TO_ITK = np.diag([-1.0, -1.0, 1.0, 1.0])
+_FAR = 2000.0
 
 
 @contextmanager
@@ -74,24 +75,32 @@ def register_nonlinear(moving: Image, template: Image, start: Array) -> tuple[st
     """
     with _ants() as ants:
         found = ants.registration(
-            _to_ants(ants, *template),
-            _to_ants(ants, *moving),
+            _to_ants(ants, *_halved(template)),
+            _to_ants(ants, *_halved(moving)),
             "SyNOnly",
             initial_transform=[write_affine("start.txt", start)],
             outprefix=os.path.abspath("syn_"),
-            reg_iterations=(40, 15, 0),
+            reg_iterations=(30, 8),
+            grad_step=0.35,
             write_composite_transform=True,
         )
     return found["fwdtransforms"], found["invtransforms"]
 
 
+def _halved(image: Image) -> Image:
+    """The warp is estimated at 4 mm, which is about as fine as ASL sees, at a tenth of the cost of 2 mm."""
+    return Image(ndimage.gaussian_filter(image.data, 0.8)[::2, ::2, ::2], image.affine @ np.diag([2, 2, 2, 1]))
+
+
 def source_positions(transform: str, shape: tuple[int, ...], affine: Array) -> Array:
     """Where a transform fetches each voxel of a grid from: (3, n) in mm, in C order."""
-    with _ants() as ants, tempfile.TemporaryDirectory(dir=".") as folder:
-        grid = _to_ants(ants, np.zeros(shape, dtype=np.float32), affine)
-        path = ants.apply_transforms(grid, grid, [transform], compose=os.path.join(folder, ""))
-        field = ants.image_read(path).numpy()
-    return grid_points(shape, affine) + _TO_ITK[:3, :3] @ field.reshape(-1, 3).T
+    # Eight voxels around any head, each holding its own position: linear interpolation between them is exact.
+    corners = np.diag([2 * _FAR] * 3 + [1.0])
+    corners[:3, 3] = -_FAR
+    with _ants() as ants:
+        grid, read = _to_ants(ants, np.zeros(shape, dtype=np.float32), affine), ants.read_transform(transform)
+        axes = [_to_ants(ants, axis.reshape(2, 2, 2), corners) for axis in grid_points((2, 2, 2), corners)]
+        return np.array([read.apply_to_image(axis, grid).numpy().ravel() for axis in axes])
 
 
 def write_affine(path: str, matrix: Array) -> str:

@@ -87,7 +87,7 @@ def _affine_from_template(image: Image, whole_head: Array) -> Array:
     starts = [translation(top - [0, 0, size * depth]) @ shrunk for depth in (82, 68, 96)]
     fit = PoseFit(Samples.of([template.t1w], region, AFFINE, 4.0, 1500), [capped], image.affine, 4.0)
     pose = fit.refine(fit.search(starts).matrix, parameters=9)
-    fit = PoseFit(Samples.of([template.t1w], region, AFFINE, 1.5, 12000), [capped], image.affine, 2.0)
+    fit = PoseFit(Samples.of([template.t1w], region, AFFINE, 1.5, 8000), [capped], image.affine, 2.0)
     pose = fit.refine(pose.matrix, parameters=12)
     if pose.cost > 0.8 or not 0.2 < np.linalg.det(pose.matrix) < 1.6:
         raise InputError("no brain like the template's can be found in it", _ADVICE)
@@ -128,6 +128,10 @@ def _tissue_levels(image: Image, brain: Array, template_white: Array) -> Array:
 def _at_full_resolution(t1w: Image, brain: Array, bias: Array, affine: Array) -> tuple[Array, Array]:
     to_coarse, shape = np.linalg.inv(affine) @ t1w.affine, t1w.data.shape
     soft = ndimage.gaussian_filter(brain.astype(np.float32), 0.6)
-    mask = ndimage.affine_transform(soft, to_coarse, output_shape=shape, order=1) > 0.5
-    field = ndimage.affine_transform(bias, to_coarse, output_shape=shape, order=0, mode="nearest")
-    return mask, np.round(t1w.data / field).astype(np.float32)
+    # The nearest coarse voxel is exact enough for the smooth field, and for the mask away from its edge.
+    numbers = np.arange(bias.size, dtype=np.int32).reshape(bias.shape)
+    nearest = ndimage.affine_transform(numbers, to_coarse, output_shape=shape, order=0, mode="nearest")
+    share = soft.ravel()[nearest]
+    edge = (share > 0.02) & (share < 0.98)
+    share[edge] = sample(soft, transform_points(to_coarse, np.array(np.nonzero(edge))))
+    return share > 0.5, np.round(t1w.data / bias.astype(np.float32).ravel()[nearest])

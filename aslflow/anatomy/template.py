@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from aslflow.bids.images import Image, load_volume
+from aslflow.bids.images import load_volume
 from aslflow.methods.grid import Array
 
 SHAPE = (99, 117, 95)
@@ -27,20 +27,24 @@ class Template(NamedTuple):
         return np.clip(self.mask - self.gray - self.white, 0, 1)
 
 
-def fine_volumes() -> list[Image]:
-    """The T1w, grey matter and white matter at 1 mm, each from 0 to 1."""
-    from nilearn.datasets import GM_MNI152_FILE_PATH, MNI152_FILE_PATH, WM_MNI152_FILE_PATH
-
-    volumes = [load_volume(path) for path in (MNI152_FILE_PATH, GM_MNI152_FILE_PATH, WM_MNI152_FILE_PATH)]
-    return [Image(data / data.max(), affine) for data, affine in volumes]
-
-
 @cache
 def load_template() -> Template:
     """The template at 2 mm."""
-    volumes = []
-    for data, _ in fine_volumes():
-        for axis in range(3):
-            data = ndimage.correlate1d(data, [0.25, 0.5, 0.25], axis)[(slice(None),) * axis + (slice(None, None, 2),)]
-        volumes.append(np.ascontiguousarray(data))
-    return Template(volumes[0], volumes[1], volumes[2], ndimage.binary_fill_holes(volumes[0] > 0.2))
+    from nilearn.datasets import GM_MNI152_FILE_PATH, MNI152_FILE_PATH, WM_MNI152_FILE_PATH
+
+    t1w, gray, white = (
+        _halved(load_volume(path).data) for path in (MNI152_FILE_PATH, GM_MNI152_FILE_PATH, WM_MNI152_FILE_PATH)
+    )
+    return Template(t1w, gray, white, ndimage.binary_fill_holes(t1w > 0.2))
+
+
+def _halved(data: Array) -> Array:
+    """A 1 mm volume at 2 mm, from 0 to 1."""
+    top = data.max()
+    for axis in (2, 1, 0):
+        padded = np.pad(data, [(1, 1) if other == axis else (0, 0) for other in range(3)], mode="edge")
+        before, middle, after = (
+            padded[(slice(None),) * axis + (slice(start, start + data.shape[axis], 2),)] for start in range(3)
+        )
+        data = 0.25 * (before + after) + 0.5 * middle
+    return np.ascontiguousarray(data / top)

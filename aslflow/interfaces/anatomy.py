@@ -137,14 +137,14 @@ class RegisterToT1w(_Registration):
         if not self.given("anatomy"):
             return record.flag("anatomy_failed")
         (images, brain), files = self._load(), self.inputs.anatomy
-        t1w, tissues = load_volume(files["t1w"]), [load_volume(files[tissue]) for tissue in TISSUES]
+        t1w, tissues = load_volume(files["t1w"]), [load_volume(files[tissue]).data for tissue in TISSUES]
         if extent(brain.data, brain.zooms).min() < _THINNEST:
             matrix = np.eye(4)
             record.notes.append("the slab is too thin to register: the headers are assumed to align it with the T1w")
         else:
-            matrix = coregistration.register_to_t1w(images, brain, t1w, [tissue.data for tissue in tissues])
+            matrix = coregistration.register_to_t1w(images, brain, t1w, tissues)
             record.methods.append("The ASL data were registered rigidly to the T1w's tissue maps.")
-        fractions = np.stack([coregistration.onto_asl(tissue, matrix, brain) for tissue in tissues], axis=3)
+        fractions = coregistration.onto_asl(tissues, t1w.affine, matrix, brain)
         self._judge(brain, fractions.sum(axis=3), "T1w", matrix, record)
         self._save_tissues(fractions * brain.data[..., None], brain.affine, record)
         self.give(to_t1w=matrix.tolist())
@@ -181,7 +181,7 @@ class RegisterToTemplate(_Registration):
         if extent(brain.data, brain.zooms).min() < _THINNEST:
             raise InputError("the slab is too thin to find its place in the template", "add a T1w")
         matrix = coregistration.register_to_template(images, brain)
-        other = coregistration.onto_asl(Image(load_template().mask.astype(np.float32), AFFINE), matrix, brain)
+        other = coregistration.onto_asl([load_template().mask.astype(np.float32)], AFFINE, matrix, brain)[..., 0]
         self._judge(brain, other, TEMPLATE, matrix, record)
         record.methods.append(
             "The ASL data were registered to the ICBM 2009a symmetric template [@fonov2011], affinely."

@@ -24,10 +24,19 @@ def upright(data: Array, affine: Array) -> tuple[Array, Array]:
     target = np.diag([_STEP] * 3 + [1.0])
     target[:3, 3] = corners.min(axis=1).round(3) - 2 * _STEP
     shape = np.minimum(np.ceil(np.ptp(corners, axis=1).round(3) / _STEP).astype(int) + 5, 256)
-    sigma = 0.4 * np.sqrt(np.maximum((_STEP / voxel_sizes(affine)) ** 2 - 1, 0))
-    smoothed = ndimage.gaussian_filter(data, sigma, truncate=2.5)
+    binned, affine = _binned(data, affine)
     matrix = np.linalg.inv(affine) @ target
-    return ndimage.affine_transform(smoothed, matrix, output_shape=tuple(shape), order=1, mode="grid-constant"), target
+    return ndimage.affine_transform(binned, matrix, output_shape=tuple(shape), order=1, mode="grid-constant"), target
+
+
+def _binned(data: Array, affine: Array) -> tuple[Array, Array]:
+    """Small voxels averaged in blocks of up to 2 mm, so that resampling does not pick single noisy ones."""
+    for axis, count in enumerate(np.maximum(_STEP / voxel_sizes(affine) + 0.2, 1).astype(int)):
+        last, step = data.shape[axis] // count * count, np.eye(4)
+        parts = [data[(slice(None),) * axis + (slice(start, last, count),)] for start in range(count)]
+        step[axis, axis], step[axis, 3] = count, (count - 1) / 2
+        data, affine = sum(parts[1:], parts[0]) / np.float32(count), affine @ step
+    return data, affine
 
 
 def crop(data: Array, affine: Array, region: Array) -> tuple[Array, Array]:

@@ -90,7 +90,7 @@ class PoseFit:
         """The best rigid pose from each start, and from the first start turned about each axis."""
         turned = [starts[0] @ self._matrix(np.r_[0, 0, 0, np.radians(turn) * _LEVER]) for turn in _TURNS[1:]]
         tried = sorted((self.refine(start, steps=4) for start in [*starts, *turned]), key=lambda pose: pose.cost)
-        return min((self.refine(pose.matrix, steps=12) for pose in tried[:3]), key=lambda pose: pose.cost)
+        return min((self.refine(pose.matrix, steps=12) for pose in tried[:2]), key=lambda pose: pose.cost)
 
     def _unexplained(self, matrix: Array) -> Array:
         voxels = transform_points(self._to_voxels @ matrix, self._points)
