@@ -14,7 +14,7 @@ from aslflow.settings import TEMPLATE
 # More would take a page past its size.
 MOST_CONTRASTS = 4
 _Z_SHOWN = 3.1
-_CYAN, _YELLOW = "#00d0ff", "#ffe000"
+_CYAN, _GREEN = "#00d0ff", "#00b000"
 
 
 class Shown(NamedTuple):
@@ -46,13 +46,13 @@ class RunMaps:
     def _volume(self, name: str) -> Array:
         return load_volume(self._record.files[name]["path"]).data
 
-    def _layer(self, name: str, colors: str, what: str, percentile: float = 98) -> Layer:
+    def _layer(self, name: str, colors: str, what: str) -> Layer:
         volume, units = self._volume(name), self._record.files[name]["Units"].split(" to ")[0]
         return Layer(
             np.where(self._mask, volume, np.nan),
             colors,
             0,
-            limit(volume[self._mask], percentile),
+            1.15 * limit(volume[self._mask], 97),
             f"{what} ({units})",
         )
 
@@ -117,8 +117,8 @@ class RunMaps:
         ):
             if name in files:
                 lines, caption = (
-                    [*lines, (self._volume(name), _YELLOW)],
-                    f"{caption} Voxels in yellow {what}.",
+                    [*lines, (self._volume(name), _GREEN)],
+                    f"{caption} Voxels in green {what}.",
                 )
         yield Shown(self._strip.draw("mask", [self._gray], lines), "Mask", caption)
         if self._flow:

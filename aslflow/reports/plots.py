@@ -22,40 +22,29 @@ def _columns(path: str) -> dict[str, Array]:
 
 def motion(record: Record) -> Iterator[Shown]:
     """The centre of mass against its limit, and the displacement with the dropped pairs."""
-    if "shifts" not in record.plots:
-        return
-    figure, plots = plot_row(1 + ("displacement" in record.plots))
-    shifts, bound = (
-        np.array(record.plots["shifts"], dtype=float),
-        record.constants["CenterOfMassLimit"]["Value"],
-    )
-    volumes = np.arange(1, len(shifts) + 1)
+    panels = [draw for key, draw in (("shifts", _shifts), ("displacement", _displacement)) if key in record.plots]
+    if panels:
+        figure, plots = plot_row(len(panels))
+        captions = [draw(plot, record) for draw, plot in zip(panels, plots)]
+        yield Shown(save(figure, "motion.png"), "Motion", " ".join(captions))
+
+
+def _shifts(plot: Any, record: Record) -> str:
+    shifts, bound = np.array(record.plots["shifts"], dtype=float), record.constants["CenterOfMassLimit"]["Value"]
     for values, name, color in zip(shifts.T, "xyz", (BLUE, ORANGE, GREEN)):
-        plots[0].plot(volumes, values, color=color, lw=1, label=name)
-    plots[0].plot(
-        [1, len(shifts), np.nan, 1, len(shifts)],
-        bound * np.array([1, 1, 0, -1, -1]),
-        "--",
-        color=RED,
-        lw=1,
-        label="limit",
-    )
-    label(plots[0], "volume", "centre of mass (voxels)", legend=True)
-    for plot in plots[1:]:
-        moved, dropped = (
-            np.array(record.plots["displacement"]),
-            np.flatnonzero(record.plots.get("outliers", [])),
-        )
-        plot.plot(volumes, moved, color=GRAY, lw=1)
-        plot.plot(dropped + 1, moved[dropped], "x", color=RED, label=f"dropped ({len(dropped)} volumes)")
-        plot.set_ylim(np.array([-0.04, 1.1]) * max(moved.max(), 0.1))
-        label(plot, "volume", "displacement (mm)", legend=True)
-    caption = "The shift of each raw volume from the first of its kind, along the image's axes"
-    yield Shown(
-        save(figure, "motion.png"),
-        "Motion",
-        caption + ("; and the head's movement from one volume to the next." if len(plots) > 1 else "."),
-    )
+        plot.plot(np.arange(1, len(shifts) + 1), values, color=color, lw=1, label=name)
+    plot.hlines([-bound, bound], 1, len(shifts), colors=RED, linestyles="--", lw=1, label="limit")
+    label(plot, "volume", "centre of mass (voxels)", legend=True)
+    return "The centre of each raw volume is compared with the first of its kind, along the image's axes."
+
+
+def _displacement(plot: Any, record: Record) -> str:
+    moved, dropped = np.array(record.plots["displacement"]), np.flatnonzero(record.plots.get("outliers", []))
+    plot.plot(np.arange(1, len(moved) + 1), moved, color=GRAY, lw=1)
+    plot.plot(dropped + 1, moved[dropped], "x", color=RED, label=f"dropped ({len(dropped)} volumes)")
+    plot.set_ylim(np.array([-0.04, 1.1]) * max(moved.max(), 0.1))
+    label(plot, "volume", "displacement (mm)", legend=True)
+    return "Displacement is from one volume to the next."
 
 
 def fitted_curve(record: Record) -> Iterator[Shown]:
