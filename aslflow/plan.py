@@ -94,10 +94,8 @@ def _make_plan(run: Run, settings: Settings) -> Plan:
     check_model(model, run, acquisition, settings)
     constants = _constants(acquisition, model, settings, record)
     paradigm = _paradigm(run, model, record)
-    r1_source, uses_t1w = (
-        choose_r1(run, acquisition),
-        bool(run.t1w_file and run.human and "t1w" not in settings.ignore),
-    )
+    r1_source = choose_r1(run, acquisition)
+    uses_t1w = bool(run.t1w_file and run.human and "t1w" not in settings.ignore)
     subtraction = settings.subtraction.replace("auto", "surround" if paradigm else "pairwise")
     record.facts |= {"Model": model, "Acquisition": _summary(acquisition)}
     if settings.deconvolve and not run.fast_casl and not settings.dual_flip:
@@ -161,10 +159,12 @@ def _cautions(model: str, acquisition: Acquisition, constants: Constants, settin
         ),
         "the labelling is shorter than three times T1: without a steady state, flow is underestimated; "
         "see --model kinetic": model == "steady-state" and 0.3 < duration < 3 * constants.t1_tissue,
-        "the consensus formula uses only the longest delay": model == "consensus"
-        and len(flow_samples(acquisition)) > 1,
-        "differences cannot be aligned, to each other or to an M0: the head is assumed still": not acquisition.has_pairs
-        and settings.realign,
+        "the consensus formula uses only the longest delay": (
+            model == "consensus" and len(flow_samples(acquisition)) > 1
+        ),
+        "differences cannot be aligned, to each other or to an M0: the head is assumed still": (
+            not acquisition.has_pairs and settings.realign
+        ),
         "--att has no part in the consensus formula: see --model kinetic": model == "consensus" and settings.att,
         "the TI is before tissue's null, where magnitude images reverse the sign of the difference": (
             acquisition.inversion_recovery and delay < 0.69 * constants.t1_tissue

@@ -7,13 +7,15 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
 from pytest import approx
 
+from aslflow import InputError
 from aslflow.bids import derivatives
-from aslflow.interfaces import Subtract
+from aslflow.interfaces import ProcessT1w, Subtract
 from tests.support import EXAMPLES, PLAIN_CBF, Derivatives, edit, load, plain_cbf, plain_run, table
 
 
@@ -65,6 +67,26 @@ def _appeared(root, pattern):
         return any(root.glob(pattern))
     except FileNotFoundError:
         return False
+
+
+def test_a_t1w_that_kills_its_worker_is_tried_again_next_time(aslflow, monkeypatch):
+    def refuse(*_):
+        raise InputError("it was tried again", "none")
+
+    monkeypatch.setattr(ProcessT1w, "_run", lambda *_: os.kill(os.getpid(), signal.SIGKILL))
+    found = aslflow(EXAMPLES / "anatomy")
+    assert found.quality()["flags"] == {"anatomy_failed"} and "killed" in found.said
+    monkeypatch.setattr(ProcessT1w, "_run", refuse)
+    assert "tried again" in aslflow(EXAMPLES / "anatomy").said
+
+
+def test_results_outlive_content_that_datalad_has_dropped(aslflow, tmp_path):
+    file = Path(f"{plain_run(tmp_path / 'bids')}_asl.nii.gz")
+    file.symlink_to(file.rename(tmp_path / "annexed.nii.gz"))
+    aslflow(tmp_path / "bids")
+    (tmp_path / "annexed.nii.gz").unlink()
+    found = aslflow(tmp_path / "bids", status=1)
+    assert "datalad get" in found.said and plain_cbf(found) == approx(PLAIN_CBF, rel=3e-3)
 
 
 def test_a_full_disk_leaves_no_part_of_a_result(aslflow, tmp_path, monkeypatch):

@@ -4,6 +4,7 @@ import shutil
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from filelock import FileLock
@@ -69,19 +70,14 @@ class _Update:
         for refusal in self._subject.refusals:
             self._refuse(refusal)
         runs = [(run, destinations.run_destination(run, self._settings, self._output)) for run in self._subject.runs]
-        pending = [run for run, destination in runs if self._claim(destination, run)]
-        t1ws = {run.t1w_file: None for run, d in runs if d.key not in self.errors and self._uses_t1w(run)}
-        anatomies = [destinations.t1w_destination(t1w, self._settings, self._output) for t1w in t1ws if t1w]
-        for destination in anatomies:
-            self._claim_anatomy(destination)
-        self._clear_unwanted("asl", "anat")
+        pending = [(run, destination) for run, destination in runs if self._claim_run(run, destination)]
+        # A refused run may come back, and its T1w's results are dear.
+        self._clear_unwanted("asl", *([] if self._subject.refusals else ["anat"]))
         if pending:
             from aslflow.workflows import init_subject_wf
 
-            self._execute(
-                lambda: init_subject_wf(pending, self._settings, self._output),
-                [d for r, d in runs if r in pending],
-            )
+            build = partial(init_subject_wf, [run for run, _ in pending], self._settings, self._output)
+            self._execute(build, [destination for _, destination in pending])
         self._combine([destination for _, destination in runs])
         for pair in self._subject.flip_pairs:
             self._dual_flip(pair)
@@ -100,39 +96,50 @@ class _Update:
             outcomes += [Outcome.of(entry)] if destination.kind != "anat" else []
         return outcomes
 
-    def _uses_t1w(self, run: Run) -> bool:
-        return make_plan(run, self._settings).uses_t1w
-
     def _refuse(self, refusal: Refusal) -> None:
         kind = "dualflip" if refusal.datatype == "func" else "asl"
         destination = Destination.of(self._output, refusal.entities, kind, [], None)
         self._wanted[destination.key] = destination
-        self._fail(destination, refusal.error)
+        entry, raw = derivatives.read_entry(destination.log), self._command.bids_dir
+        # DataLad content that was dropped after its analysis has not changed, so its results stay.
+        dropped = entry.get("Status") == "done" and any(not (raw / name).exists() for name in entry["Sources"])
+        if dropped and not derivatives.changed_source(entry, raw):
+            self.errors[destination.key] = refusal.error
+        else:
+            self._fail(destination, refusal.error)
 
-    def _claim(self, destination: Destination, run: Run | None = None) -> bool:
-        """Note that this result is wanted; say whether it has to be computed, and if so clear the old one."""
+    def _claim_run(self, run: Run, destination: Destination) -> bool:
         self._wanted[destination.key] = destination
         try:
-            if run:
-                make_plan(run, self._settings)
-            if destination.key in self._fatal:
-                raise self._fatal[destination.key]
+            uses_t1w = make_plan(run, self._settings).uses_t1w
         except InputError as error:
-            self._fail(destination, error.about(run.asl_file) if run else error)
+            self._fail(destination, error)
             return False
-        if destination.current():
-            return False
-        derivatives.withdraw(destination.log)
-        return True
+        if uses_t1w and run.t1w_file and self._claim_anatomy(run.t1w_file):
+            derivatives.withdraw(destination.log)
+        return self._claim(destination)
 
-    def _claim_anatomy(self, destination: Destination) -> None:
+    def _claim(self, destination: Destination) -> bool:
+        """Note that this result is wanted; say whether it has to be computed, and if so clear the old one."""
         self._wanted[destination.key] = destination
         if destination.key in self._fatal:
-            # The runs go on without it. The next command tries again, as for any T1w that has no results.
+            self._fail(destination, self._fatal[destination.key])
+        elif not destination.current():
             derivatives.withdraw(destination.log)
-            derivatives.publish(Record(problems=[str(self._fatal[destination.key])]), destination)
-        elif not destination.current() or derivatives.read_entry(destination.log)["Problems"]:
+            return True
+        return False
+
+    def _claim_anatomy(self, t1w: Path) -> bool:
+        """Like `_claim`. If the T1w killed a worker, the runs go on without it, and the next command tries again."""
+        destination = destinations.t1w_destination(t1w, self._settings, self._output)
+        if destination.key in self._fatal:
+            self._wanted[destination.key] = destination
+            record = Record(problems=[str(self._fatal[destination.key].about(t1w))], facts={"Killed": True})
+            derivatives.publish(record, destination)
+            return False
+        if derivatives.read_entry(destination.log).get("Killed"):
             derivatives.withdraw(destination.log)
+        return self._claim(destination)
 
     def _fail(self, destination: Destination, error: InputError) -> None:
         self.errors[destination.key] = error
