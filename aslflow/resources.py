@@ -8,11 +8,11 @@ from aslflow.bids.run import Run
 from aslflow.errors import InputError
 
 # In GB: the interpreter with its libraries; and what registration adds, whatever the T1w's size.
-_BASE = 0.45
-_REGISTRATION = 0.7
+_BASE = 0.4
+_REGISTRATION = 0.2
 # Bytes at the peak for each value of a series, and of a T1w.
 _PER_VALUE = 24
-_PER_T1W_VOXEL = 60
+_PER_T1W_VOXEL = 24
 
 
 def _values(file: Path) -> int:

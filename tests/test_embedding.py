@@ -52,6 +52,13 @@ def test_the_array_example():
     assert re.findall(r"\d+\.?\d*(?= s|\n|,)", python("examples/arrays.py")) == ["86.3", "60", "1.2"]
 
 
+def test_the_manuals_python_runs(tmp_path):
+    (tmp_path / "bids_examples").symlink_to(EXAMPLES)
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.DOTALL)
+    cbf = load(python("-c", f"import os; os.chdir({str(tmp_path)!r})\n" + "".join(blocks)).splitlines()[-1])
+    assert 45 < cbf[truth(EXAMPLES / "pcasl", "sub-01_label-gray_probseg") > 0.9].mean() < 65
+
+
 def test_two_settings_run_side_by_side_without_bids(tmp_path):
     files = save(tmp_path / "scan.nii", series_of(["label", "control"])), save(tmp_path / "m0.nii", ball())
     run = describe_run(

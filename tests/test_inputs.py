@@ -292,6 +292,12 @@ def test_a_huge_header_is_refused_under_a_cap_on_memory_and_time(tmp_path):
     assert done.returncode == 1 and "past the limit" in done.stdout
 
 
+def test_sessions_that_would_overwrite_each_other_are_refused(aslflow, tmp_path):
+    plain_run(tmp_path / "bids").parent.rename(tmp_path / "perf")
+    shutil.copytree(tmp_path / "perf", tmp_path / "bids/sub-01/ses-a/perf")
+    assert "add _ses-a" in aslflow(tmp_path / "bids", status=1).said
+
+
 def test_selection(aslflow, tmp_path):
     for name in ("sub-01_ses-a_acq-x", "sub-01_ses-b_task-rest", "sub-02_ses-a"):
         plain_run(tmp_path / "bids", name)

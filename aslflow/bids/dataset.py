@@ -138,6 +138,11 @@ def _read_series(file: Path, inheritance: Inheritance, settings: Settings) -> Ru
     twin = file.with_suffix("") if file.suffix == ".gz" else file.with_suffix(".nii.gz")
     if os.path.lexists(twin):
         raise InputError(f"{twin.name} is there too", "remove the one that is not the run", file)
+    session = file.parents[1].name
+    if session.startswith("ses-") and f"_{session}_" not in file.name:
+        raise InputError(
+            f"it lies in {session}, and its name does not say so", f"add _{session} to its files' names", file
+        )
     context = inheritance.nearest(file, "aslcontext", ".tsv")
     if context is None:
         raise InputError("it has no aslcontext.tsv", "put one beside it, with each volume's volume_type", file)

@@ -81,7 +81,7 @@ def read_json(path: Path) -> dict[str, Any]:
         return merged
 
     text = read_text(path)
-    title = re.match(r'[^{\[":]*\n(?=\s*\{)|[^{\["\n]*\n(?=\s*\{)', text)
+    title = re.match(r'[^{\[":]*\n(?=\s*\{)|[^{\["\n]*\n(?=\s*\{)', text[:2000])
     if title:
         text = "\n" * title[0].count("\n") + text[title.end() :]
     try:
