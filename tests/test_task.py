@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from nilearn.glm.first_level import compute_regressor
 from pytest import approx
 
 from aslflow.simulate import physics
@@ -11,7 +12,7 @@ from aslflow.simulate.experiments import SLAB, SLICE, activated
 from aslflow.simulate.head import human, pose
 from aslflow.simulate.physics import Blood
 from aslflow.simulate.scanner import Protocol, magnitude, mix
-from tests.support import EXAMPLES, copy_example, edit, load, save, table, truth
+from tests.support import EXAMPLES, PLAIN_CBF, ball, copy_example, edit, load, plain_run, save, table, truth
 
 RUN = "sub-01_task-motor"
 HEAD = activated(replace(human(), crisp=True).having("gray", att=0.4).having("white", att=0.5))
@@ -70,7 +71,22 @@ def test_flow_and_bold_are_told_apart(aslflow, dataset, measured, name, undersho
     assert np.all(np.abs(np.array(figures + rates) - [48, 6, 0, 0, 5, 5]) < [4, 0.6, 3, 0.2, 1.5, 1.5])
     assert statistic(found, "perfusion", "effect")[both].mean() == approx(48 if name == "FAIR" else 0.48 * 60, rel=0.1)
     if name != "FAIR":
-        assert found.map("cbf", RUN)[both].mean() == approx(60, rel=0.05)
+        assert found.map("cbf", RUN)[both].mean() == approx(60, rel=0.04)
+
+
+def test_half_a_brain_with_glovers_response_is_no_motion_and_leaves_rest_alone(aslflow, tmp_path):
+    times, onsets = 3.0 * np.arange(120), np.arange(30, 330, 60.0)
+    bold, flow = (compute_regressor([onsets, [30] * 5, [1] * 5], "glover", times - lead)[0][:, 0] for lead in (0, 2.7))
+    half = (np.arange(24) >= 12)[:, None, None, None]
+    clean = ball()[..., None] * (1 + 0.06 * half * bold) * (1 - 0.01 * (np.arange(120) % 2) * (1 + 0.48 * half * flow))
+    noisy = clean + np.random.default_rng(0).normal(0, 1, clean.shape)
+    stem = plain_run(tmp_path / "bids", RUN, ("control", "label") * 60, noisy, RepetitionTime=3)
+    stem.with_name(f"{RUN}_events.tsv").write_text("onset\tduration\n" + "".join(f"{onset}\t30\n" for onset in onsets))
+    found, active = aslflow(tmp_path / "bids"), (ball() > 0) & half[..., 0]
+    assert found.quality(RUN)["mean_fd"] == 0
+    assert found.map("contrast-task_desc-relative_cbf", RUN)[active].mean() == approx(48, abs=2)
+    assert statistic(found, "bold", "effect", "task")[active].mean() == approx(6, abs=0.2)
+    assert found.map("cbf", RUN)[active].mean() == approx(PLAIN_CBF, rel=0.07)
 
 
 def test_a_head_that_wanders_shows_no_false_activation(aslflow, dataset):

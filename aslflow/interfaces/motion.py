@@ -100,7 +100,7 @@ class Realign(_MotionStep):
     def _run(self, record: Record) -> None:
         image, mask = self._load()
         acquisition, paradigm = self.given("acquisition"), self.given("paradigm")
-        task = paradigm.regressors(np.array(acquisition.volume_times)) if paradigm and acquisition else None
+        task = paradigm.any_response(np.array(acquisition.volume_times)) if paradigm and acquisition else None
         contrasts = realign.Contrasts.of(acquisition, image.data.shape[3], self.inputs.two_runs, task)
         each_volume = not (self.inputs.two_runs and self.given("passed"))
         matrices = realign.estimate_motion(image.data, mask, image.zooms, contrasts, each_volume)

@@ -21,9 +21,9 @@ class Averages(NamedTuple):
 
 
 def task_regressors(acquisition: Acquisition, paradigm: Paradigm) -> Array:
-    """What a task may change in each volume: the responses of flow and of BOLD, (volumes, 2 × conditions)."""
+    """What a task may change in each volume: the responses of flow and of BOLD, (volumes, n)."""
     times = np.array(acquisition.volume_times)
-    return np.hstack([paradigm.regressors(flow_times(acquisition)), paradigm.regressors(times)])
+    return np.hstack([paradigm.regressors(flow_times(acquisition)), paradigm.with_undershoot(times)])
 
 
 def outlying_pairs(rows: Array, acquisition: Acquisition, paradigm: Paradigm | None, tissues: Array | None) -> Array:
@@ -48,9 +48,14 @@ def average(rows: Array, acquisition: Acquisition, method: str, keep: Array, par
     pairwise = _pairwise_at_rest(rows, acquisition, paradigm, keep)
     plain = method == "pairwise" and paradigm is None
     differences = pairwise if plain else subtract(rows, acquisition, method, keep)
-    task = paradigm.regressors(flow_times(acquisition)) if paradigm else np.empty((rows.shape[1], 0))
+    task = np.empty((len(differences.volumes), 0))
+    if paradigm:
+        # BOLD is many times the label, and what subtraction leaves of it at each onset would bias the mean.
+        leak = subtract(paradigm.any_response(np.array(acquisition.volume_times)).T, acquisition, method, keep)
+        flow = paradigm.with_undershoot(flow_times(acquisition))[differences.volumes]
+        task = np.hstack([flow, leak.values.T]) if acquisition.has_pairs else flow
     means = [
-        resting_level(differences.values[:, members], task[differences.volumes[members]])
+        resting_level(differences.values[:, members], task[members])
         for members in (differences.groups == group for group in range(len(acquisition.timings)))
     ]
     return Averages(np.column_stack(means), np.bincount(pairwise.groups), difference_noise(pairwise), differences)
@@ -58,7 +63,7 @@ def average(rows: Array, acquisition: Acquisition, method: str, keep: Array, par
 
 def static_means(rows: Array, acquisition: Acquisition, used: Array, paradigm: Paradigm | None) -> Array:
     """The control image at rest for each timing: (voxels, timings)."""
-    task = paradigm.regressors(np.array(acquisition.volume_times)) if paradigm else np.empty((len(used), 0))
+    task = paradigm.with_undershoot(np.array(acquisition.volume_times)) if paradigm else np.empty((len(used), 0))
     controls = used & acquisition.is_type("control")
     groups = [controls & (acquisition.groups == group) for group in range(len(acquisition.timings))]
     return np.column_stack([resting_level(rows[:, members], task[members]) for members in groups])

@@ -92,6 +92,14 @@ class Paradigm:
             columns[:, index[condition]] += begun - ended
         return columns
 
+    def with_undershoot(self, times: Array) -> Array:
+        """`regressors`, and for each a term that takes up more or less undershoot without moving the plateau."""
+        return np.hstack([self.regressors(times), self.regressors(times - 7.0) - self.regressors(times)])
+
+    def any_response(self, times: Array) -> Array:
+        """Regressors that span the usual responses, whatever their delay and overshoot: (times, n)."""
+        return np.hstack([self.regressors(times - delay) for delay in (-2.0, 0.0, 3.0, 8.0)])
+
     def active(self, times: Array, lag: float = 0.0, recovery: float = 0.0) -> Array:
         """Which times lie in an event that is delayed by `lag` and drawn out by `recovery` (s)."""
         within = np.zeros(len(times), dtype=bool)
@@ -161,7 +169,9 @@ def flow_times(acquisition: Acquisition) -> Array:
 
 def resting_level(values: Array, regressors: Array) -> Array:
     """Each voxel's level without the task: the intercept of (voxels, times) on the task's regressors."""
-    design = np.column_stack([np.ones(len(regressors)), regressors])
-    if len(design) <= design.shape[1] or np.linalg.matrix_rank(design, 1e-3) < 2:
-        return values.mean(axis=1)
-    return values @ np.linalg.pinv(design, rcond=1e-6)[0]
+    for count in range(regressors.shape[1], 0, -1):
+        weights = np.linalg.pinv(np.column_stack([np.ones(len(regressors)), regressors[:, :count]]), rcond=1e-6)[0]
+        # With too few values or too little rest, the last regressors go: they would leave mostly noise.
+        if len(regressors) > 2 * count and abs(weights.sum() - 1) < 1e-3 and weights @ weights < 9 / len(weights):
+            return values @ weights
+    return values.mean(axis=1)

@@ -121,9 +121,11 @@ def _align_members(
     series: Array, members: Array, mask: Array, zooms: Array, changes: Array
 ) -> tuple[Array, list[float]]:
     """Register a group's volumes to its first; also give the shift (mm) that each change could pass for."""
-    target = Target(series[..., members[0]], mask, zooms)
-    # An activated region changes by far more than noise, over a wide area: find it, and listen to the rest.
-    for _ in range(2 * (changes.shape[1] > 1)):
+    # An activated region changes by far more than noise, over a wide area: give each part of the image its
+    # own gain, find the points that respond even so, and listen to the rest.
+    has_task = changes.shape[1] > 1
+    target = Target(series[..., members[0]], mask, zooms, local=has_task)
+    for _ in range(2 * has_task):
         some = np.linspace(0, len(members) - 1, min(len(members), 24)).astype(int)
         residuals = np.array([target.register(series[..., index]).residual for index in members[some]])
         responses = np.linalg.pinv(changes[some] - changes[some].mean(axis=0), rcond=1e-3)[1:] @ residuals

@@ -38,10 +38,15 @@ def fit_response_shape(
         return _unexplained(series, np.hstack([columns[used], others]))
 
     start = np.array(ResponseShape())
-    scale = np.linalg.norm(residuals(start), axis=1, keepdims=True) + 1e-12
-    found = least_squares(lambda p: (residuals(p) / scale).ravel(), start, bounds=_BOUNDS, x_scale=start, max_nfev=40)
-    improved = np.sum((residuals(found.x) / scale) ** 2, axis=1).min() < 0.5
-    return ResponseShape(*found.x.round(3).tolist()) if improved else None
+    best = start
+    # Each series is weighed by its misfit, which only after a first fit is its noise.
+    for _ in range(3):
+        scale = np.linalg.norm(residuals(best), axis=1, keepdims=True) + 1e-12
+        best = least_squares(
+            lambda p, s=scale: (residuals(p) / s).ravel(), best, bounds=_BOUNDS, x_scale=start, max_nfev=20
+        ).x
+    before, after = (np.sum(residuals(parameters) ** 2, axis=1) for parameters in (start, best))
+    return ResponseShape(*best.round(3).tolist()) if np.any(after < 0.5 * before) else None
 
 
 def _clear_responses(rows: Array, matrix: Array, names: list[str]) -> Array:
