@@ -20,7 +20,7 @@ from aslflow.methods.grid import (
     voxel_sizes,
 )
 from aslflow.methods.mask import foreground
-from aslflow.methods.pose import PoseFit, Samples, translation
+from aslflow.methods.pose import PoseFit, Samples, centroid, translation
 
 # The corrected image has white matter at this level, in whole numbers, which compress well.
 _WHITE_LEVEL = 1000.0
@@ -81,7 +81,7 @@ def _affine_from_template(image: Image, whole_head: Array) -> Array:
         dilate(template.mask, 1),
         np.minimum(image.data, np.percentile(image.data[whole_head], 90)),
     )
-    center = transform_points(AFFINE, np.mean(np.nonzero(template.mask), axis=1)[:, None])[:, 0]
+    center = centroid(template.mask, AFFINE)
     top, size = head.locate_head(whole_head, image.affine)
     shrunk = np.diag([size, size, size, 1]) @ translation(-center)
     starts = [translation(top - [0, 0, size * depth]) @ shrunk for depth in (82, 68, 96)]

@@ -70,7 +70,8 @@ class GroupMaps(Step):
             if stack.subjects:
                 self._describe(stack, name, what, record)
                 if not tested and name != "att":
-                    tested = self._test_model(stack, "", "", what, record)
+                    self._test_model(stack, "", "", what, record)
+                    tested = True
                     absent = [label for label in subjects if label not in stack.subjects]
                     reason = f"it has no {what} in template space, so it is in the tables only"
                     record.plots["left_out"] += [absence(f"sub-{label}", reason) for label in absent]
@@ -141,7 +142,7 @@ class GroupMaps(Step):
                 if stack.subjects:
                     yield f"task-{task}_" if len(tasks) > 1 else "", label, kind, stack
 
-    def _test_model(self, stack: _Stack, prefix: str, ending: str, what: str, record: Record) -> bool:
+    def _test_model(self, stack: _Stack, prefix: str, ending: str, what: str, record: Record) -> None:
         model: GroupModel | None = self.given("model")
         try:
             if model:
@@ -160,7 +161,6 @@ class GroupMaps(Step):
                     }
         except InputError as error:
             record.add_problem(error, "incomplete")
-        return True
 
     def _test(
         self,

@@ -7,7 +7,7 @@ import numpy as np
 from aslflow.bids.derivatives import QUALITY, QUALITY_COLUMNS
 from aslflow.bids.images import load_series, load_volume
 from aslflow.bids.writing import write_columns, write_table
-from aslflow.interfaces.base import Brain, File, Inputs, Outputs, Step, traits
+from aslflow.interfaces.base import CBF_UNITS, Brain, File, Inputs, Outputs, Step, traits
 from aslflow.methods import quality
 from aslflow.methods.grid import Array, is_human_sized, slice_axis
 from aslflow.methods.segmentation import CSF, GRAY, WHITE
@@ -42,7 +42,7 @@ class CorrectPartialVolume(Step):
         normalized = record.files.get("desc-normalized_cbf")
         for label, name, values in zip(("GM", "WM"), ("gray", "white"), maps):
             description = "CBF of the pure tissue; 0 where the voxel holds under 10% of it"
-            units = normalized["Units"] if normalized else "mL/100g/min"
+            units = normalized["Units"] if normalized else CBF_UNITS
             path = record.add_file(f"desc-pv{label}_cbf", brain.save(name, values[brain.mask]), units, description)
             self.give(**{f"{name}_file": path})
         record.methods.append("Partial volume was corrected by regression in 5 × 5 voxels [@asllani2008].")

@@ -9,7 +9,7 @@ from aslflow.anatomy import engine
 from aslflow.anatomy.template import AFFINE, SHAPE
 from aslflow.bids.atlas import Atlas, find_atlases
 from aslflow.bids.images import Header, load_mask, load_volume, read_header, save_image
-from aslflow.bids.writing import write_table
+from aslflow.bids.writing import write_columns
 from aslflow.errors import InputError
 from aslflow.interfaces.base import File, Inputs, Step, traits
 from aslflow.methods.grid import Array, MaskedSampler, grid_points, inside, sample, transform_points
@@ -38,7 +38,7 @@ class ResampleMaps(Step):
     def _run(self, record: Record) -> None:
         maps = {name: entry for name, entry in record.files.items() if entry["resample"]}
         for space in self.given("spaces", []):
-            if self.given("to_t1w") or space == TEMPLATE and self.given("to_template"):
+            if self._is_registered_to(space):
                 self._write_space(space, maps, record)
         for atlas in find_atlases([Path(file) for file in self.given("atlases", [])]):
             try:
@@ -46,6 +46,9 @@ class ResampleMaps(Step):
                     self._write_regions(atlas, record)
             except InputError as error:
                 record.add_problem(error.about(atlas.image), self.failure_flag)
+
+    def _is_registered_to(self, space: str) -> bool:
+        return bool(self.given("to_t1w") or space == TEMPLATE and self.given("to_template"))
 
     @cached_property
     def _template_positions(self) -> Array:
@@ -93,7 +96,7 @@ class ResampleMaps(Step):
             values = sampler(load_volume(record.files[name]["path"]).data)[sampler.covered]
             columns[_REGIONAL[name]], counts = regional_means(values, labels[sampler.covered], indices)
         columns |= {"n_voxels": counts, "coverage": regional_means(sampler.covered, labels, indices)[0]}
-        path = write_table(f"atlas-{atlas.name}.tsv", [dict(zip(columns, row)) for row in zip(*columns.values())])
+        path = write_columns(f"atlas-{atlas.name}.tsv", columns)
         description = "Regional means; n_voxels counts the atlas's voxels that have data, and coverage is their share"
         record.add_file(f"atlas-{atlas.name}_cbf", path, None, description)
 
@@ -101,7 +104,7 @@ class ResampleMaps(Step):
         space = self._space_of(atlas, read_header(atlas.image), record)
         if space == "asl":
             return positions
-        if not (self.given("to_t1w") or space == TEMPLATE and self.given("to_template")):
+        if not self._is_registered_to(space):
             raise InputError(
                 f"it is in {space} space, to which this run is not registered",
                 "give an atlas on the ASL grid",
