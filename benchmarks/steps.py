@@ -12,7 +12,7 @@ from aslflow import interfaces
 from aslflow.bids import describe_run, find_runs
 from aslflow.bids.images import load_series, load_volume, save_image
 from aslflow.methods import Acquisition, Constants, KineticModel, fit_transit_time, realign
-from aslflow.methods.paradigm import Event, Paradigm
+from aslflow.methods.task.paradigm import Event, Paradigm
 from aslflow.simulate.head import Grid
 from aslflow.simulate.scanner import Protocol
 from benchmarks.measure import peak_memory, shared, timed

@@ -3,7 +3,7 @@
 import json
 
 from aslflow import __version__
-from aslflow.parser import build_parser
+from aslflow.cli.parser import build_parser
 
 _FILES = {"bids_dir", "bids_filter_file", "transfer_function", "atlas", "derivatives"}
 _COUNTS = {"nprocs", "n_permutations"}

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from aslflow.methods.deconvolution import Kernel, average_kernels, deconvolve, exponential_kernel
+from aslflow.methods.dynamic.deconvolution import Kernel, average_kernels, deconvolve, exponential_kernel
 from aslflow.simulate import experiments
 from aslflow.simulate.dataset import Dataset
 from aslflow.simulate.experiments import RAT_BLOCKS, RAT_SLICE, rat_flow, stimulated_rat

@@ -14,7 +14,7 @@ import pytest
 from pytest import approx
 
 from aslflow import InputError
-from aslflow.bids import derivatives
+from aslflow.bids.derivatives import store
 from aslflow.interfaces import ProcessT1w, Subtract
 from tests.support import EXAMPLES, PLAIN_CBF, Derivatives, edit, load, plain_cbf, plain_run, table
 
@@ -96,9 +96,9 @@ def test_a_full_disk_leaves_no_part_of_a_result(aslflow, tmp_path, monkeypatch):
         copy(source, target)
 
     plain_run(tmp_path / "bids")
-    copy = derivatives.copy_whole
+    copy = store.copy_whole
     with monkeypatch.context() as patch:
-        patch.setattr(derivatives, "copy_whole", copy_until_full)
+        patch.setattr(store, "copy_whole", copy_until_full)
         found = aslflow(tmp_path / "bids", "-w", tmp_path / "work", status=1)
     assert "free some space" in found.said and not found.files(".nii.gz")
     assert plain_cbf(aslflow(tmp_path / "bids", "-w", tmp_path / "work")) == approx(PLAIN_CBF, rel=3e-3)

@@ -10,8 +10,8 @@ from scipy import ndimage, stats
 
 from aslflow import InputError
 from aslflow.anatomy.template import AFFINE, load_template
-from aslflow.methods import group
-from aslflow.methods.formula import group_design
+from aslflow.methods.statistics import inference
+from aslflow.methods.statistics.design import group_design
 from aslflow.simulate import experiments
 from tests.support import PLAIN_CBF, ROOT, TEMPLATE, load, plain_run, save, table
 from tests.test_anatomy import LEFT, POSITIONS, RIGHT
@@ -48,7 +48,8 @@ def test_cohorts_without_an_effect_seldom_show_one(measured, formula, name):
         maps = ndimage.gaussian_filter1d(random.normal(size=(12, 300)), 2, axis=1) + (50 if name == "group" else 0)
         maps[:2, :80] = np.nan
         hits += (
-            group.permutation_test(maps, design.matrix, design.weights(name), 199, seed).logp.max() > group.SIGNIFICANT
+            inference.permutation_test(maps, design.matrix, design.weights(name), 199, seed).logp.max()
+            > inference.SIGNIFICANT
         )
     assert 0 < measured("cohorts (%)", hits / 2) <= 8
 
@@ -57,14 +58,14 @@ def test_statistics_use_the_subjects_that_a_voxel_has_however_it_is_batched(monk
     maps = np.random.default_rng(1).normal(size=(14, 50)) + np.arange(14)[:, None] % 2
     maps[0, 3], maps[:6, 4] = np.nan, np.nan
     design = group_design("group", {"group": ["a", "b"] * 7}, 14)
-    found = group.permutation_test(maps, design.matrix, design.weights("b - a"), 200)
+    found = inference.permutation_test(maps, design.matrix, design.weights("b - a"), 200)
     expected = stats.ttest_ind(maps[1::2, 3], maps[2::2, 3])
     assert (found.effect[3], found.z[3]) == approx(
         (maps[1::2, 3].mean() - maps[2::2, 3].mean(), stats.norm.isf(expected.pvalue / 2))
     )
     assert found.z[4] == found.logp[4] == 0
-    monkeypatch.setattr(group, "_CHUNK", 100)
-    assert group.permutation_test(maps, design.matrix, design.weights("b - a"), 200).logp == approx(found.logp)
+    monkeypatch.setattr(inference, "_CHUNK", 100)
+    assert inference.permutation_test(maps, design.matrix, design.weights("b - a"), 200).logp == approx(found.logp)
 
 
 def test_formulas_and_contrasts():
@@ -113,7 +114,7 @@ def test_runs_are_not_people_and_missing_is_not_zero(aslflow, study):
     assert len(table(folder / "desc-qualitycontrol_cbf.tsv")) == 10
     mean, brain = load(folder / f"{TEMPLATE}_stat-mean_cbf.nii.gz"), load_template().mask
     assert (mean[LEFT & brain].mean(), mean[RIGHT & brain].mean()) == approx((54.5, 54))
-    significant = load(folder / f"{TEMPLATE}_contrast-tap_stat-logp_statmap.nii.gz") > group.SIGNIFICANT
+    significant = load(folder / f"{TEMPLATE}_contrast-tap_stat-logp_statmap.nii.gz") > inference.SIGNIFICANT
     assert significant[LEFT & brain].mean() > 0.9 and significant[~LEFT].sum() < 3
 
 

@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 
 from aslflow import InputError, Settings
 from aslflow.bids import describe_run, find_runs
-from aslflow.bids.tables import read_events
-from aslflow.plan import make_plan
+from aslflow.bids.inputs.tables import read_events
+from aslflow.planning.plan import make_plan
 from aslflow.simulate.experiments import COARSE
 from aslflow.simulate.head import human, pose
 from aslflow.simulate.scanner import Protocol, magnitude, mix

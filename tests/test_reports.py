@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from playwright.sync_api import sync_playwright
 
-from aslflow.bids.writing import write_table
+from aslflow.bids.derivatives.writing import write_table
 from aslflow.reports.citations import REFERENCES
 from aslflow.reports.drawing import Mosaic
 from tests.support import EXAMPLES, ROOT, copy_example, plain_run, series_of, table

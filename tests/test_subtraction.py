@@ -3,8 +3,8 @@ import pytest
 from pytest import approx
 
 from aslflow.methods.acquisition import Acquisition
-from aslflow.methods.denoise import find_outliers
-from aslflow.methods.subtraction import subtract
+from aslflow.methods.subtraction.denoising import find_outliers
+from aslflow.methods.subtraction.schemes import subtract
 
 METHODS = ["pairwise", "adjacent", "surround", "sinc"]
 

@@ -4,10 +4,13 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from aslflow.methods import activation, constants, dynamic, quality
+from aslflow.methods import constants
 from aslflow.methods.acquisition import Acquisition
 from aslflow.methods.constants import Constants
-from aslflow.methods.kinetics import KineticModel, Tissue, steady_state_signal
+from aslflow.methods.dynamic import fast_flow
+from aslflow.methods.models.kinetics import KineticModel, Tissue, steady_state_signal
+from aslflow.methods.quality import measures as quality
+from aslflow.methods.task import activation
 
 
 def model(pulsed, delay, duration, saturation=0.0, **values):
@@ -73,9 +76,9 @@ def test_kims_relative_change():
 
 
 def test_kidas_two_flip_angles():
-    rate = dynamic.rate_change(np.array(0.013), np.array(0.022), (19, 59), 0.5, 1.8)
+    rate = fast_flow.rate_change(np.array(0.013), np.array(0.022), (19, 59), 0.5, 1.8)
     assert rate == approx(0.009483, abs=5e-7)
-    assert dynamic.flow_change(rate, 0.9) == approx(51.2, abs=0.05)
+    assert fast_flow.flow_change(rate, 0.9) == approx(51.2, abs=0.05)
 
 
 @pytest.mark.parametrize(

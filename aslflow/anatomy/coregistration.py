@@ -6,9 +6,9 @@ import numpy as np
 
 from aslflow.anatomy.template import AFFINE, load_template
 from aslflow.bids.images import Image
-from aslflow.methods import head
 from aslflow.methods.grid import Array, average_onto, bounding_box, dilate, divide, smooth_within, voxel_sizes
-from aslflow.methods.pose import PoseFit, Samples, centroid, translation
+from aslflow.methods.tissue import t1w_head
+from aslflow.methods.tissue.head_pose import PoseFit, Samples, centroid, translation
 
 _BLOCK = 35.0
 
@@ -47,8 +47,8 @@ def register_to_t1w(images: Sequence[Array], brain: Image, t1w: Image, fractions
     """
     box = bounding_box(fractions[0] + fractions[1] > 0.2, 20 / t1w.zooms)
     cropped = t1w.affine @ translation(np.array([side.start for side in box]))
-    tissues = [head.upright(fraction[box], cropped)[0] for fraction in fractions]
-    intensity, affine = head.upright(t1w.data[box], cropped)
+    tissues = [t1w_head.upright(fraction[box], cropped)[0] for fraction in fractions]
+    intensity, affine = t1w_head.upright(t1w.data[box], cropped)
     scalp = np.minimum(intensity / np.percentile(intensity[tissues[1] > 0.5], 50), 1) * np.clip(1 - sum(tissues), 0, 1)
     return _find_pose(_channels(images, brain.data, brain.zooms), brain, [*tissues, scalp], affine, 6)
 

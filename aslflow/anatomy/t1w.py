@@ -9,7 +9,6 @@ from aslflow.anatomy import engine
 from aslflow.anatomy.template import AFFINE, load_template
 from aslflow.bids.images import Image
 from aslflow.errors import InputError
-from aslflow.methods import head
 from aslflow.methods.grid import (
     Array,
     dilate,
@@ -19,8 +18,9 @@ from aslflow.methods.grid import (
     transform_points,
     voxel_sizes,
 )
-from aslflow.methods.mask import foreground
-from aslflow.methods.pose import PoseFit, Samples, centroid, translation
+from aslflow.methods.masking.brain_mask import foreground
+from aslflow.methods.tissue import t1w_head
+from aslflow.methods.tissue.head_pose import PoseFit, Samples, centroid, translation
 
 # The corrected image has white matter at this level, in whole numbers, which compress well.
 _WHITE_LEVEL = 1000.0
@@ -46,32 +46,32 @@ def process_t1w(t1w: Image, known_mask: Array | None = None) -> Anatomy:
     bias = engine.bias_field(coarse, expected)
     even = Image(coarse.data / bias, coarse.affine)
     if known_mask is None:
-        rough = head.brain_near(even.data, expected)
+        rough = t1w_head.brain_near(even.data, expected)
     else:
         to_t1w = np.linalg.inv(t1w.affine) @ coarse.affine
         rough = resample(known_mask.astype(np.float32), to_t1w, expected.shape) > 0.5
     transforms = engine.register_nonlinear(Image(even.data * rough, even.affine), _cropped_template(), start)
     brain, white = _template_in_subject(transforms[1], even)
-    brain = head.reconcile(brain, rough) if known_mask is None else rough
-    bias *= head.residual_bias(even.data, brain & (white > 0.7))
+    brain = t1w_head.reconcile(brain, rough) if known_mask is None else rough
+    bias *= t1w_head.residual_bias(even.data, brain & (white > 0.7))
     levels = _tissue_levels(Image(coarse.data / bias, coarse.affine), brain, white)
     mask, corrected = _at_full_resolution(t1w, brain, bias * levels[2] / _WHITE_LEVEL, even.affine)
     mask = mask if known_mask is None else known_mask
-    fractions = head.tissue_fractions(corrected, mask, levels * _WHITE_LEVEL / levels[2], t1w.zooms)
+    fractions = t1w_head.tissue_fractions(corrected, mask, levels * _WHITE_LEVEL / levels[2], t1w.zooms)
     return Anatomy(corrected, mask, fractions, *transforms)
 
 
 def _locate_brain(t1w: Image) -> tuple[Image, Array, Array]:
     """The T1w at 2 mm, cut down to the brain's surroundings; the template's brain there; and its matrix."""
-    data, affine = head.upright(*t1w)
+    data, affine = t1w_head.upright(*t1w)
     whole_head = foreground(data)
     if min(t1w.data.shape) < 10 or not is_human_sized(whole_head, voxel_sizes(affine)):
         raise InputError("it does not show a whole human head", _ADVICE)
-    start = _affine_from_template(Image(head.without_shading(data, whole_head), affine), whole_head)
+    start = _affine_from_template(Image(t1w_head.without_shading(data, whole_head), affine), whole_head)
     to_template, brain = np.linalg.inv(start @ AFFINE) @ affine, load_template().mask.view(np.uint8)
     expected = ndimage.affine_transform(brain, to_template, output_shape=data.shape, order=0) > 0
     region = dilate(expected, 6)
-    return Image(*head.crop(data, affine, region)), head.crop(expected, affine, region)[0], start
+    return Image(*t1w_head.crop(data, affine, region)), t1w_head.crop(expected, affine, region)[0], start
 
 
 def _affine_from_template(image: Image, whole_head: Array) -> Array:
@@ -82,7 +82,7 @@ def _affine_from_template(image: Image, whole_head: Array) -> Array:
         np.minimum(image.data, np.percentile(image.data[whole_head], 90)),
     )
     center = centroid(template.mask, AFFINE)
-    top, size = head.locate_head(whole_head, image.affine)
+    top, size = t1w_head.locate_head(whole_head, image.affine)
     shrunk = np.diag([size, size, size, 1]) @ translation(-center)
     starts = [translation(top - [0, 0, size * depth]) @ shrunk for depth in (82, 68, 96)]
     fit = PoseFit(Samples.of([template.t1w], region, AFFINE, 4.0, 1500), [capped], image.affine, 4.0)
@@ -96,7 +96,7 @@ def _affine_from_template(image: Image, whole_head: Array) -> Array:
 
 def _cropped_template() -> Image:
     template = load_template()
-    return Image(*head.crop(template.t1w, AFFINE, dilate(template.mask, 4)))
+    return Image(*t1w_head.crop(template.t1w, AFFINE, dilate(template.mask, 4)))
 
 
 def _template_in_subject(from_template: str, image: Image) -> tuple[Array, Array]:

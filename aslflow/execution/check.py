@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from aslflow.bids.dataset import read_subject
 from aslflow.bids.images import read_header
-from aslflow.bids.run import FlipPair, Run
+from aslflow.bids.inputs.dataset import read_subject
+from aslflow.bids.inputs.run import FlipPair, Run
 from aslflow.errors import InputError
 from aslflow.execution.outcome import DUAL_FLIP, Command, Outcome
-from aslflow.methods.activation import task_design
 from aslflow.methods.expressions import split_contrast
-from aslflow.plan import Plan, make_plan, plan_dual_flip
+from aslflow.methods.task.activation import task_design
+from aslflow.planning.plan import Plan, make_plan, plan_dual_flip
 from aslflow.settings import Settings
 
 

@@ -13,7 +13,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from aslflow.bids.writing import write_json
+from aslflow.bids.derivatives.writing import write_json
 from aslflow.errors import InputError, explain
 from aslflow.execution.engine import configure, quiet_nipype
 from aslflow.execution.outcome import Command, Outcome

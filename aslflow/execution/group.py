@@ -5,10 +5,10 @@ import sys
 
 from filelock import FileLock
 
-from aslflow.bids.results import find_results
-from aslflow.cohort import GroupModel
+from aslflow.bids.derivatives.results import find_results
 from aslflow.errors import InputError
 from aslflow.execution.outcome import Command, Outcome, close, printable
+from aslflow.planning.cohort import GroupModel
 from aslflow.record import Record
 
 

@@ -3,9 +3,9 @@
 import sys
 from typing import Any
 
-from aslflow.bids.atlas import find_atlases
-from aslflow.bids.dataset import read_filters, subject_labels
-from aslflow.bids.tables import read_kernel
+from aslflow.bids.inputs.atlas import find_atlases
+from aslflow.bids.inputs.dataset import read_filters, subject_labels
+from aslflow.bids.inputs.tables import read_kernel
 from aslflow.errors import InputError
 from aslflow.execution.outcome import DUAL_FLIP, Command, Outcome, Progress, close
 from aslflow.methods.expressions import split_contrast

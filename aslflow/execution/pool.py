@@ -16,7 +16,7 @@ from typing import Any
 from aslflow.errors import InputError, explain
 from aslflow.execution.outcome import Command, Outcome
 from aslflow.execution.subject import process_subject
-from aslflow.resources import subject_memory
+from aslflow.planning.resources import subject_memory
 
 # Forked workers share what is imported once, here.
 _SHARED_IMPORTS = ("bids", "aslflow.execution.engine", "aslflow.reports.run_figures")

@@ -9,14 +9,14 @@ from typing import Any
 
 from filelock import FileLock
 
-from aslflow import destinations
-from aslflow.bids import derivatives
-from aslflow.bids.dataset import is_selected, read_subject
-from aslflow.bids.derivatives import Destination
-from aslflow.bids.run import FlipPair, Refusal, Run, Subject
+from aslflow.bids.derivatives import store
+from aslflow.bids.derivatives.store import Destination
+from aslflow.bids.inputs.dataset import is_selected, read_subject
+from aslflow.bids.inputs.run import FlipPair, Refusal, Run, Subject
 from aslflow.errors import InputError, RunExcluded, explain
 from aslflow.execution.outcome import Command, Outcome
-from aslflow.plan import make_plan
+from aslflow.planning import destinations
+from aslflow.planning.plan import make_plan
 from aslflow.record import Record
 from aslflow.reports.subject_page import write_subject_page
 
@@ -32,10 +32,10 @@ def process_subject(
     folder = command.output_dir / f"sub-{label}"
     if not (subject.runs or subject.flip_pairs or subject.refusals or folder.exists()):
         return []
-    derivatives.describe_dataset(command.output_dir, command.bids_dir)
+    store.describe_dataset(command.output_dir, command.bids_dir)
     (folder / "log").mkdir(parents=True, exist_ok=True)
     with FileLock(folder / "log" / ".lock"):
-        derivatives.remove_partial_files(folder)
+        store.remove_partial_files(folder)
         update = _Update(command, subject, fatal, announce)
         try:
             update.run()
@@ -90,7 +90,7 @@ class _Update:
     def outcomes(self) -> list[Outcome]:
         outcomes = []
         for key, destination in self._wanted.items():
-            entry = derivatives.read_entry(destination.log)
+            entry = store.read_entry(destination.log)
             if key in self.errors:
                 entry = {"Name": destination.name, "Kind": destination.kind, **_ending(self.errors[key])}
             outcomes += [Outcome.of(entry)] if destination.kind != "anat" else []
@@ -100,10 +100,10 @@ class _Update:
         kind = "dualflip" if refusal.datatype == "func" else "asl"
         destination = Destination.of(self._output, refusal.entities, kind, [], None)
         self._wanted[destination.key] = destination
-        entry, raw = derivatives.read_entry(destination.log), self._command.bids_dir
+        entry, raw = store.read_entry(destination.log), self._command.bids_dir
         # DataLad content that was dropped after its analysis has not changed, so its results stay.
         dropped = entry.get("Status") == "done" and any(not (raw / name).exists() for name in entry["Sources"])
-        if dropped and not derivatives.changed_source(entry, raw):
+        if dropped and not store.changed_source(entry, raw):
             self.errors[destination.key] = refusal.error
         else:
             self._fail(destination, refusal.error)
@@ -116,7 +116,7 @@ class _Update:
             self._fail(destination, error)
             return False
         if uses_t1w and run.t1w_file and self._claim_anatomy(run.t1w_file):
-            derivatives.withdraw(destination.log)
+            store.withdraw(destination.log)
         return self._claim(destination)
 
     def _claim(self, destination: Destination) -> bool:
@@ -125,7 +125,7 @@ class _Update:
         if destination.key in self._fatal:
             self._fail(destination, self._fatal[destination.key])
         elif not destination.current():
-            derivatives.withdraw(destination.log)
+            store.withdraw(destination.log)
             return True
         return False
 
@@ -135,16 +135,16 @@ class _Update:
         if destination.key in self._fatal:
             self._wanted[destination.key] = destination
             record = Record(problems=[str(self._fatal[destination.key].about(t1w))], facts={"Killed": True})
-            derivatives.publish(record, destination)
+            store.publish(record, destination)
             return False
-        if derivatives.read_entry(destination.log).get("Killed"):
-            derivatives.withdraw(destination.log)
+        if store.read_entry(destination.log).get("Killed"):
+            store.withdraw(destination.log)
         return self._claim(destination)
 
     def _fail(self, destination: Destination, error: InputError) -> None:
         self.errors[destination.key] = error
         with suppress(OSError):
-            derivatives.withdraw(destination.log)
+            store.withdraw(destination.log)
             ending = _ending(error)
             destination.write_entry(ending.pop("Status"), **ending)
 
@@ -172,7 +172,7 @@ class _Update:
     def _combine(self, runs: list[Destination]) -> None:
         tasks: dict[str, list[Destination]] = {}
         for run in runs:
-            if "run" in run.entities and "Contrasts" in derivatives.read_entry(run.log):
+            if "run" in run.entities and "Contrasts" in store.read_entry(run.log):
                 tasks.setdefault(destinations.combination_destination([run]).name, []).append(run)
         for name, members in tasks.items():
             destination = destinations.combination_destination(members)
@@ -193,14 +193,14 @@ class _Update:
         """The CBF and R1 of the session's ASL run; of several, one that has both and no task."""
         options: list[dict[str, str]] = [{}]
         for run in sorted(self._subject.runs, key=lambda run: "task" in run.entities):
-            entry = derivatives.read_entry(self._wanted[f"{run.name}_asl"].log)
+            entry = store.read_entry(self._wanted[f"{run.name}_asl"].log)
             if entry and run.entities.get("ses") == pair.entities.get("ses"):
                 names = {"rest_cbf_file": "cbf", "r1_file": "R1map"}
                 options.append(
                     {
                         key: str(path)
                         for key, name in names.items()
-                        if (path := derivatives.output_path(self._output, entry, name))
+                        if (path := store.output_path(self._output, entry, name))
                     }
                 )
         return max(options, key=len)
@@ -208,13 +208,13 @@ class _Update:
     def _clear_unwanted(self, *kinds: str) -> None:
         """Remove the results that this command would have made again, had their inputs or options stayed."""
         settings = self._settings
-        for log, entry in derivatives.subject_entries(self._output, self._subject.label).items():
+        for log, entry in store.subject_entries(self._output, self._subject.label).items():
             if entry["Kind"] in kinds and log.stem not in self._wanted:
                 # A T1w may serve runs that were not selected.
                 shared = entry["Kind"] == "anat" and (settings.session_label or settings.task)
                 selected = is_selected(entry["Entities"], settings) and not (settings.bids_filter_file or shared)
-                if selected or derivatives.changed_source(entry, self._command.bids_dir):
-                    derivatives.withdraw(log)
+                if selected or store.changed_source(entry, self._command.bids_dir):
+                    store.withdraw(log)
 
 
 def _ending(error: InputError) -> dict[str, str]:

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from aslflow.bids.tables import read_paradigm
-from aslflow.bids.writing import write_columns, write_table
+from aslflow.bids.derivatives.writing import write_columns, write_table
+from aslflow.bids.inputs.tables import read_paradigm
 from aslflow.errors import InputError
 from aslflow.interfaces.base import (
     CBF_UNITS,
@@ -21,13 +21,13 @@ from aslflow.interfaces.base import (
     traits,
 )
 from aslflow.interfaces.subtraction import motion_in_millimeters
-from aslflow.methods import activation, response
-from aslflow.methods.denoise import motion_components
 from aslflow.methods.expressions import split_contrast
-from aslflow.methods.glm import fit_prewhitened
 from aslflow.methods.grid import FWHM_PER_SIGMA, Array, smooth_rows, unmask
-from aslflow.methods.paradigm import Paradigm
-from aslflow.methods.response_shape import fit_response_shape
+from aslflow.methods.subtraction.denoising import motion_components
+from aslflow.methods.task import activation, response
+from aslflow.methods.task.glm import fit_prewhitened
+from aslflow.methods.task.paradigm import Paradigm
+from aslflow.methods.task.response_shape import fit_response_shape
 from aslflow.record import Record
 
 CLUSTER_Z = 3.1

@@ -5,13 +5,13 @@ import numpy as np
 from aslflow.anatomy import coregistration, engine
 from aslflow.anatomy.t1w import process_t1w
 from aslflow.anatomy.template import AFFINE, load_template
-from aslflow.bids.anatomical import NAMES, TISSUES
+from aslflow.bids.derivatives.anatomical import NAMES, TISSUES
 from aslflow.bids.images import Image, load_mask, load_volume, read_header, save_image
 from aslflow.errors import InputError
 from aslflow.interfaces.base import File, Inputs, Outputs, Step, traits
 from aslflow.methods.grid import Array, extent, is_human_sized
-from aslflow.methods.quality import dice
-from aslflow.methods.segmentation import classify_fractions
+from aslflow.methods.quality.measures import dice
+from aslflow.methods.tissue.classes import classify_fractions
 from aslflow.record import Record
 from aslflow.settings import TEMPLATE
 

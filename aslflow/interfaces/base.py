@@ -15,7 +15,7 @@ from aslflow.errors import InputError, RunExcluded, explain
 from aslflow.methods.acquisition import Acquisition
 from aslflow.methods.constants import Constants, default_constants
 from aslflow.methods.grid import Array, places_in_volume, unmask, voxel_sizes
-from aslflow.methods.paradigm import Paradigm
+from aslflow.methods.task.paradigm import Paradigm
 from aslflow.record import Record
 
 with offline():

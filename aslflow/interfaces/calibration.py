@@ -13,8 +13,9 @@ from aslflow.interfaces.base import (
     constants_input,
     traits,
 )
-from aslflow.methods import calibration, segmentation
+from aslflow.methods.calibration import m0 as calibration
 from aslflow.methods.grid import Array
+from aslflow.methods.tissue import classes as segmentation
 from aslflow.record import Record
 
 _SOURCES = {

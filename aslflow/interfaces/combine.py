@@ -7,9 +7,9 @@ import numpy as np
 from aslflow.bids.images import Image, load_mask, load_volume, save_image
 from aslflow.bids.text import read_json
 from aslflow.interfaces.base import Inputs, Step, traits
-from aslflow.methods.glm import fixed_effects
 from aslflow.methods.grid import Array, MaskedSampler, divide, grid_points
-from aslflow.methods.reference import align_to_reference
+from aslflow.methods.masking.reference_image import align_to_reference
+from aslflow.methods.task.glm import fixed_effects
 from aslflow.record import Record
 
 _EFFECT = "_stat-effect_statmap"

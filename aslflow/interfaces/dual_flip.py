@@ -19,10 +19,10 @@ from aslflow.interfaces.base import (
 from aslflow.interfaces.dynamic import DynamicOutputs, save_active
 from aslflow.interfaces.motion import judge_shifts
 from aslflow.interfaces.series import find_brain
-from aslflow.methods import dynamic
-from aslflow.methods.center_of_mass import center_of_mass_shifts
+from aslflow.methods.dynamic import fast_flow
 from aslflow.methods.grid import Array, MaskedSampler, divide, transform_points
-from aslflow.methods.response import percent_change
+from aslflow.methods.motion.center_of_mass import center_of_mass_shifts
+from aslflow.methods.task.response import percent_change
 from aslflow.record import Record
 
 
@@ -94,16 +94,16 @@ class DualFlip(Step):
         low = brain.rows(self.inputs.low_file)
         times = step * np.arange(low.shape[1])
         high = brain.rows(self.inputs.high_file, len(times))
-        ratio = dynamic.expected_ratio(angles[0], step, 1 / float(np.median(t1)))
-        settling = dynamic.settling_volumes(ratio, times, paradigm) * dynamic.starts_unsettled(high.mean(axis=0))
-        rest = dynamic.steady_rest(times, paradigm, settling)
+        ratio = fast_flow.expected_ratio(angles[0], step, 1 / float(np.median(t1)))
+        settling = fast_flow.settling_volumes(ratio, times, paradigm) * fast_flow.starts_unsettled(high.mean(axis=0))
+        rest = fast_flow.steady_rest(times, paradigm, settling)
         low, high = (percent_change(rows, rest) for rows in (low, high))
         low[:, :settling] = high[:, :settling] = 0
-        rate = dynamic.rate_change(low / 100, high / 100, angles, step, t1[:, None])
+        rate = fast_flow.rate_change(low / 100, high / 100, angles, step, t1[:, None])
         self._save(rate, brain, record)
         self.give(bold_file=brain.save("bold", low, step))
         if paradigm:
-            self.give(active_file=save_active(dynamic.active_voxels(low, times, paradigm)[0], brain, record))
+            self.give(active_file=save_active(fast_flow.active_voxels(low, times, paradigm)[0], brain, record))
         if settling:
             record.notes.append(f"the first {settling} volumes, before the steady state, are given no change")
         record.facts |= {"Model": "dual-flip", "FlipAngle": list(angles)}
@@ -114,7 +114,7 @@ class DualFlip(Step):
     def _save(self, rate: Array, brain: Brain, record: Record) -> None:
         step, change = (
             self.inputs.repetition_time,
-            dynamic.flow_change(rate, self.inputs.partition_coefficient),
+            fast_flow.flow_change(rate, self.inputs.partition_coefficient),
         )
         self.give(
             rate_file=record.add_file("desc-delta_R1map", brain.save("rate", rate, step), "1/s", "Change of R1"),

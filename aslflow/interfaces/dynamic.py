@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-from aslflow.bids.sidecar import Sidecar
-from aslflow.bids.tables import read_kernel, read_recording
-from aslflow.bids.writing import write_columns, write_table
+from aslflow.bids.derivatives.writing import write_columns, write_table
+from aslflow.bids.inputs.sidecar import Sidecar
+from aslflow.bids.inputs.tables import read_kernel, read_recording
 from aslflow.errors import InputError
 from aslflow.interfaces.base import (
     CBF_UNITS,
@@ -20,10 +20,11 @@ from aslflow.interfaces.base import (
     traits,
 )
 from aslflow.interfaces.flow import TissueInputs, measured_tissue
-from aslflow.methods import deconvolution, dynamic, response
+from aslflow.methods.dynamic import deconvolution, fast_flow
 from aslflow.methods.grid import Array, divide
-from aslflow.methods.kinetics import steady_state_signal
-from aslflow.methods.paradigm import Paradigm
+from aslflow.methods.models.kinetics import steady_state_signal
+from aslflow.methods.task import response
+from aslflow.methods.task.paradigm import Paradigm
 from aslflow.record import Record
 
 
@@ -75,8 +76,8 @@ class FastCASL(Step):
         times = np.array(acquisition.volume_times)[acquisition.is_type("control")]
         step = float(np.median(np.diff(times)))
         ratio = self._ratio(control, times, float(np.median(tissue.apparent_rate(self.constants()))), record)
-        settling = dynamic.settling_volumes(ratio, times, paradigm)
-        rest = dynamic.steady_rest(times, paradigm, settling)
+        settling = fast_flow.settling_volumes(ratio, times, paradigm)
+        rest = fast_flow.steady_rest(times, paradigm, settling)
         unit = steady_state_signal(control, label, self.constants(), tissue, self.inputs.att)
         deltam = (control - label)[:, rest].mean(axis=1, dtype=float)
         flow, cbf = divide(control - label, unit), divide(deltam, unit[:, rest].mean(axis=1, dtype=float))
@@ -97,10 +98,10 @@ class FastCASL(Step):
             kernel_file=save_kernel(deconvolution.exponential_kernel(ratio, step), "The steady state's lag", record),
         )
         if paradigm:
-            active = dynamic.active_voxels(flow, times, paradigm)[0]
+            active = fast_flow.active_voxels(flow, times, paradigm)[0]
             self.give(
                 active_file=save_active(
-                    active if active.any() else dynamic.active_voxels(bold, times, paradigm)[0], brain, record
+                    active if active.any() else fast_flow.active_voxels(bold, times, paradigm)[0], brain, record
                 )
             )
 
@@ -108,14 +109,14 @@ class FastCASL(Step):
         """The share of itself that the magnetisation keeps at each volume."""
         paradigm, angle = self.given("paradigm"), self.inputs.acquisition.flip_angle
         end = min([times[0] + 6.0] + [event.onset for event in paradigm.events] if paradigm else [times[0] + 6.0])
-        ratio, source = dynamic.measured_ratio(control[:, times < end].mean(axis=0, dtype=float)), "data"
+        ratio, source = fast_flow.measured_ratio(control[:, times < end].mean(axis=0, dtype=float)), "data"
         if ratio is None:
             if angle is None:
                 cause = (
                     "the control run starts in its steady state, and the sidecar lacks FlipAngle, so the lag is unknown"
                 )
                 raise InputError(cause, "add FlipAngle, in degrees")
-            ratio, source = dynamic.expected_ratio(angle, float(np.median(np.diff(times))), rate), "default"
+            ratio, source = fast_flow.expected_ratio(angle, float(np.median(np.diff(times))), rate), "default"
             record.notes.append(
                 "the control run shows no approach to its steady state: the lag is taken from T1 and FlipAngle"
             )

@@ -15,10 +15,10 @@ from aslflow.interfaces.base import (
     mask_input,
     traits,
 )
-from aslflow.methods import kinetics
+from aslflow.methods.calibration.relaxation import InversionFit
 from aslflow.methods.grid import Array, divide
-from aslflow.methods.kinetics import KineticModel, Tissue
-from aslflow.methods.relaxation import InversionFit
+from aslflow.methods.models import kinetics
+from aslflow.methods.models.kinetics import KineticModel, Tissue
 from aslflow.record import Record
 
 

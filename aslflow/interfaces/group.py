@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from aslflow.bids.derivatives import FORMAT_VERSION, QUALITY, QUALITY_COLUMNS, published_extension
-from aslflow.bids.results import Result, absence, by_subject, read_rows
-from aslflow.bids.writing import copy_whole, write_json, write_table
-from aslflow.cohort import differences
+from aslflow.bids.derivatives.results import Result, absence, by_subject, read_rows
+from aslflow.bids.derivatives.store import FORMAT_VERSION, QUALITY, QUALITY_COLUMNS, published_extension
+from aslflow.bids.derivatives.writing import copy_whole, write_json, write_table
 from aslflow.interfaces.base import Inputs, Step, traits
-from aslflow.methods import group
+from aslflow.methods.statistics import inference
+from aslflow.planning.cohort import differences
 from aslflow.record import Record
 
 _MEASURES = [name for name in QUALITY_COLUMNS if name != "flags"]
@@ -30,8 +30,8 @@ def _identity(result: Result) -> dict[str, Any]:
 
 def _summary(subjects: Sequence[Sequence[dict[str, Any]]], column: str) -> dict[str, Any]:
     """Over subjects, each of which is the mean of its rows."""
-    means = np.array([[group.known_mean([row.get(column) for row in rows])] for rows in subjects]).reshape(-1, 1)
-    (mean,), (sd,), (count,) = group.mean_and_sd(means)
+    means = np.array([[inference.known_mean([row.get(column) for row in rows])] for rows in subjects]).reshape(-1, 1)
+    (mean,), (sd,), (count,) = inference.mean_and_sd(means)
     return {"n": int(count), "mean": float(mean) if count else None, "sd": float(sd) if count > 1 else None}
 
 
@@ -49,7 +49,7 @@ class GroupTables(Step):
         ]
         means = [
             {"participant_id": f"sub-{label}"}
-            | {row["measure"]: group.known_mean([q.get(row["measure"]) for q in own]) for row in summary}
+            | {row["measure"]: inference.known_mean([q.get(row["measure"]) for q in own]) for row in summary}
             for label, own in zip(subjects, qualities)
         ]
         record.add_file(QUALITY, write_table("quality.tsv", runs), None, "A row for each run")

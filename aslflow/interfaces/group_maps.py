@@ -6,18 +6,18 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from aslflow.anatomy.template import AFFINE, SHAPE, load_template
+from aslflow.bids.derivatives.results import Result, absence, by_subject
+from aslflow.bids.derivatives.writing import write_table
 from aslflow.bids.images import load_mask, load_volume, save_image
-from aslflow.bids.results import Result, absence, by_subject
 from aslflow.bids.text import read_json
-from aslflow.bids.writing import write_table
-from aslflow.cohort import GroupModel
 from aslflow.errors import InputError
 from aslflow.interfaces.activation import CLUSTER_COLUMNS
 from aslflow.interfaces.base import Step, traits
 from aslflow.interfaces.group import ResultsInputs
-from aslflow.methods import group
 from aslflow.methods.grid import Array, unmask
-from aslflow.methods.response import find_clusters
+from aslflow.methods.statistics import inference
+from aslflow.methods.task.response import find_clusters
+from aslflow.planning.cohort import GroupModel
 from aslflow.record import Record
 from aslflow.settings import TEMPLATE
 
@@ -38,7 +38,7 @@ class _Stack:
         self.subjects, self.region = list(runs), load_template().mask if runs else np.zeros(SHAPE, dtype=bool)
         self.maps = np.empty((len(runs), self.region.sum()), dtype=np.float32)
         for row, own in enumerate(runs.values()):
-            mean, _, count = group.mean_and_sd(np.array([self._values(result, ending) for result in own]))
+            mean, _, count = inference.mean_and_sd(np.array([self._values(result, ending) for result in own]))
             self.maps[row] = np.where(count > 0, mean, np.nan)
 
     def _values(self, result: Result, ending: str) -> Array:
@@ -120,7 +120,7 @@ class GroupMaps(Step):
             ("sd", stack.units, "Standard deviation of"),
             ("count", "subjects", "Subjects with"),
         )
-        for (stat, units, text), values in zip(kinds, group.mean_and_sd(stack.maps)):
+        for (stat, units, text), values in zip(kinds, inference.mean_and_sd(stack.maps)):
             stack.save(
                 "_".join([_SPACE, *entities, f"stat-{stat}", suffix]),
                 values,
@@ -173,14 +173,14 @@ class GroupMaps(Step):
         record: Record,
     ) -> None:
         maps = stack.maps if subjects == stack.subjects else stack.maps[np.isin(stack.subjects, subjects)]
-        found = group.permutation_test(maps, design, weights, self.inputs.permutations)
+        found = inference.permutation_test(maps, design, weights, self.inputs.permutations)
         for kind, values, units in zip(
             found._fields, found, (stack.units, "z", "-log10 of the family-wise corrected p")
         ):
             stack.save(f"{stem}_stat-{kind}_statmap", values, units, f"Contrast {what}", subjects, record)
         record.files[f"{stem}_stat-logp_statmap"] |= {"Permutations": self.inputs.permutations, "Seed": 0}
         clusters = find_clusters(
-            unmask(found.z, stack.region), unmask(found.logp > group.SIGNIFICANT, stack.region), AFFINE
+            unmask(found.z, stack.region), unmask(found.logp > inference.SIGNIFICANT, stack.region), AFFINE
         )
         record.plots[f"{stem}_stat-z_statmap"] = clusters
         path = write_table(f"{stem}.tsv", clusters, CLUSTER_COLUMNS)

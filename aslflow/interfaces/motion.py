@@ -17,10 +17,10 @@ from aslflow.interfaces.base import (
     traits,
 )
 from aslflow.interfaces.series import checked_series, find_brain
-from aslflow.methods import realign
-from aslflow.methods.center_of_mass import center_of_mass_shifts, comparable_volumes
 from aslflow.methods.grid import Array
-from aslflow.methods.reference import align_to_reference, covered_share, onto_grid, series_reference
+from aslflow.methods.masking.reference_image import align_to_reference, covered_share, onto_grid, series_reference
+from aslflow.methods.motion import realignment
+from aslflow.methods.motion.center_of_mass import center_of_mass_shifts, comparable_volumes
 from aslflow.record import Record
 
 
@@ -101,15 +101,15 @@ class Realign(_MotionStep):
         image, mask = self._load()
         acquisition, paradigm = self.given("acquisition"), self.given("paradigm")
         task = paradigm.any_response(np.array(acquisition.volume_times)) if paradigm and acquisition else None
-        contrasts = realign.Contrasts.of(acquisition, image.data.shape[3], self.inputs.two_runs, task)
+        contrasts = realignment.Contrasts.of(acquisition, image.data.shape[3], self.inputs.two_runs, task)
         each_volume = not (self.inputs.two_runs and self.given("passed"))
-        matrices = realign.estimate_motion(image.data, mask, image.zooms, contrasts, each_volume)
+        matrices = realignment.estimate_motion(image.data, mask, image.zooms, contrasts, each_volume)
         out_file = self.inputs.in_file
         if not np.allclose(matrices, np.eye(4)):
-            out_file = save_image("realigned.nii", realign.apply_motion(image.data, matrices, mask), image.affine)
+            out_file = save_image("realigned.nii", realignment.apply_motion(image.data, matrices, mask), image.affine)
         np.save("matrices.npy", image.affine @ matrices @ np.linalg.inv(image.affine))
-        motion = realign.world_parameters(matrices, mask.shape, image.affine)
-        displacement = realign.framewise_displacement(motion, realign.head_radius(mask, image.zooms))
+        motion = realignment.world_parameters(matrices, mask.shape, image.affine)
+        displacement = realignment.framewise_displacement(motion, realignment.head_radius(mask, image.zooms))
         record.plots |= {"motion": motion.round(7).tolist(), "displacement": displacement.round(6).tolist()}
         steps = displacement[contrasts.groups >= 0][1:]
         record.measures["mean_fd"] = float(steps.mean()) if len(steps) else 0.0

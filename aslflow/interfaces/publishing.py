@@ -1,6 +1,6 @@
 """The figures of an analysis, and its place in the derivative dataset."""
 
-from aslflow.bids.derivatives import Destination, publish
+from aslflow.bids.derivatives.store import Destination, publish
 from aslflow.interfaces.base import Inputs, Outputs, Step, traits
 from aslflow.record import Record
 

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from aslflow.bids.derivatives import QUALITY, QUALITY_COLUMNS
+from aslflow.bids.derivatives.store import QUALITY, QUALITY_COLUMNS
+from aslflow.bids.derivatives.writing import write_columns, write_table
 from aslflow.bids.images import load_series, load_volume
-from aslflow.bids.writing import write_columns, write_table
 from aslflow.interfaces.base import CBF_UNITS, Brain, File, Inputs, Outputs, Step, traits
-from aslflow.methods import quality
 from aslflow.methods.grid import Array, is_human_sized, slice_axis
-from aslflow.methods.segmentation import CSF, GRAY, WHITE
+from aslflow.methods.quality import measures as quality
+from aslflow.methods.tissue.classes import CSF, GRAY, WHITE
 from aslflow.record import Record
 
 _MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")

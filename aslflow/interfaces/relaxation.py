@@ -6,11 +6,12 @@ from aslflow.bids.images import load_series
 from aslflow.bids.names import parse_name
 from aslflow.errors import InputError
 from aslflow.interfaces.base import Brain, File, Inputs, Outputs, Step, acquisition_input, mask_input, traits
-from aslflow.methods import relaxation, segmentation
-from aslflow.methods.calibration import control_recovery_times
+from aslflow.methods.calibration import relaxation
+from aslflow.methods.calibration.m0 import control_recovery_times
 from aslflow.methods.constants import nominal_field, t1_gray
 from aslflow.methods.grid import Array, divide
-from aslflow.methods.reference import onto_grid
+from aslflow.methods.masking.reference_image import onto_grid
+from aslflow.methods.tissue import classes as segmentation
 from aslflow.record import Record
 
 _DESCRIPTIONS = {

@@ -7,7 +7,7 @@ from aslflow.errors import InputError
 from aslflow.interfaces.base import File, Inputs, Outputs, Step, acquisition_input
 from aslflow.methods.acquisition import Acquisition
 from aslflow.methods.grid import Array, voxel_sizes
-from aslflow.methods.reference import fill_gaps, find_reference_brain, reference_mask, series_reference
+from aslflow.methods.masking.reference_image import fill_gaps, find_reference_brain, reference_mask, series_reference
 from aslflow.record import Record
 
 

@@ -7,13 +7,13 @@ import numpy as np
 
 from aslflow.anatomy import engine
 from aslflow.anatomy.template import AFFINE, SHAPE
-from aslflow.bids.atlas import Atlas, find_atlases
+from aslflow.bids.derivatives.writing import write_columns
 from aslflow.bids.images import Header, load_mask, load_volume, read_header, save_image
-from aslflow.bids.writing import write_columns
+from aslflow.bids.inputs.atlas import Atlas, find_atlases
 from aslflow.errors import InputError
 from aslflow.interfaces.base import File, Inputs, Step, traits
 from aslflow.methods.grid import Array, MaskedSampler, grid_points, inside, sample, transform_points
-from aslflow.methods.quality import regional_means
+from aslflow.methods.quality.measures import regional_means
 from aslflow.record import Record
 from aslflow.settings import TEMPLATE
 

@@ -14,11 +14,11 @@ from aslflow.interfaces.base import (
     paradigm_input,
     traits,
 )
-from aslflow.methods.averaging import Averages, average, outlying_pairs, static_means, task_regressors
-from aslflow.methods.denoise import regress_motion
 from aslflow.methods.grid import Array
-from aslflow.methods.realign import head_radius, in_millimeters
-from aslflow.methods.subtraction import pair_volumes
+from aslflow.methods.motion.realignment import head_radius, in_millimeters
+from aslflow.methods.subtraction.averaging import Averages, average, outlying_pairs, static_means, task_regressors
+from aslflow.methods.subtraction.denoising import regress_motion
+from aslflow.methods.subtraction.schemes import pair_volumes
 from aslflow.record import Record
 
 _SOURCES = {"pairwise": "ye1997", "adjacent": "kim1995", "surround": "wong1997", "sinc": "aguirre2002"}

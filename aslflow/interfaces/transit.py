@@ -11,12 +11,12 @@ from aslflow.interfaces.base import (
     traits,
 )
 from aslflow.interfaces.flow import FlowInputs, FlowOutputs, FlowStep, measured_tissue
-from aslflow.methods import transit
+from aslflow.methods.fitting import transit
+from aslflow.methods.fitting.likelihood import Curves
+from aslflow.methods.fitting.neighbors import Neighborhood
 from aslflow.methods.grid import Array
-from aslflow.methods.kinetics import KineticModel
-from aslflow.methods.likelihood import Curves
-from aslflow.methods.neighbors import Neighborhood
-from aslflow.methods.segmentation import GRAY
+from aslflow.methods.models.kinetics import KineticModel
+from aslflow.methods.tissue.classes import GRAY
 from aslflow.record import Record
 
 

@@ -1,12 +1,12 @@
 """The science: arrays and numbers only. The names here are public; the modules behind them are not."""
 
 from aslflow.methods.acquisition import Acquisition
+from aslflow.methods.calibration.relaxation import fit_exponential
 from aslflow.methods.constants import Constants
-from aslflow.methods.deconvolution import Kernel, average_kernels, deconvolve
-from aslflow.methods.kinetics import KineticModel
-from aslflow.methods.relaxation import fit_exponential
-from aslflow.methods.subtraction import subtract
-from aslflow.methods.transit import fit_transit_time
+from aslflow.methods.dynamic.deconvolution import Kernel, average_kernels, deconvolve
+from aslflow.methods.fitting.transit import fit_transit_time
+from aslflow.methods.models.kinetics import KineticModel
+from aslflow.methods.subtraction.schemes import subtract
 
 __all__ = [
     "Acquisition",

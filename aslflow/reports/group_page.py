@@ -8,8 +8,8 @@ import numpy as np
 
 from aslflow.anatomy.template import AFFINE, load_template
 from aslflow.bids.images import load_volume
-from aslflow.methods.group import SIGNIFICANT
-from aslflow.methods.quality import far_from_others
+from aslflow.methods.quality.measures import far_from_others
+from aslflow.methods.statistics.inference import SIGNIFICANT
 from aslflow.record import Record
 from aslflow.reports.drawing import Layer, Mosaic, limit
 from aslflow.reports.maps import z_layer

@@ -8,7 +8,7 @@ from typing import Any
 import jinja2
 
 from aslflow import __version__
-from aslflow.bids.writing import write_text
+from aslflow.bids.derivatives.writing import write_text
 from aslflow.record import FLAGS
 
 MEASURES = {

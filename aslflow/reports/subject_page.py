@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from aslflow.bids.derivatives import subject_entries
-from aslflow.bids.writing import write_text
+from aslflow.bids.derivatives.store import subject_entries
+from aslflow.bids.derivatives.writing import write_text
 from aslflow.reports import citations
 from aslflow.reports.pages import write_page
 

@@ -8,8 +8,8 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 
+from aslflow.bids.derivatives.writing import write_columns, write_json, write_table, write_text
 from aslflow.bids.names import folder_of, parse_name
-from aslflow.bids.writing import write_columns, write_json, write_table, write_text
 from aslflow.simulate import physics
 from aslflow.simulate.head import Array, Grid, Head
 from aslflow.simulate.scanner import Protocol, magnitude, mix

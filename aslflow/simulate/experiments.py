@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from aslflow.bids.writing import write_table
+from aslflow.bids.derivatives.writing import write_table
 from aslflow.errors import InputError
 from aslflow.simulate import physics
 from aslflow.simulate.dataset import Blocks, Dataset

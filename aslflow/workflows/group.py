@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from aslflow.bids.results import Result
-from aslflow.cohort import GroupModel
+from aslflow.bids.derivatives.results import Result
 from aslflow.interfaces.group import GroupTables, PublishGroup
 from aslflow.interfaces.group_maps import GroupMaps
+from aslflow.planning.cohort import GroupModel
 from aslflow.record import Record
 from aslflow.workflows.chain import Chain, Workflow
 

@@ -5,17 +5,17 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from aslflow import interfaces as steps
-from aslflow.bids.anatomical import NAMES
-from aslflow.bids.derivatives import Destination, output_path
-from aslflow.bids.run import FlipPair, Run
-from aslflow.destinations import run_destination, t1w_destination
+from aslflow.bids.derivatives.anatomical import NAMES
+from aslflow.bids.derivatives.store import Destination, output_path
+from aslflow.bids.inputs.run import FlipPair, Run
 from aslflow.interfaces.combine import CombineRuns
 from aslflow.interfaces.publishing import DrawFigures, Publish
-from aslflow.plan import make_plan, plan_dual_flip
+from aslflow.planning.destinations import run_destination, t1w_destination
+from aslflow.planning.plan import make_plan, plan_dual_flip
 from aslflow.record import Record
 from aslflow.settings import Settings
-from aslflow.workflows.asl import init_asl_wf, t1w_step
 from aslflow.workflows.chain import Chain, Workflow
+from aslflow.workflows.run import init_asl_wf, t1w_step
 
 
 def workflow_name(destination: Destination) -> str:

@@ -1,0 +1,1 @@
+"""Derivative datasets: writing ours whole, and reading results back."""

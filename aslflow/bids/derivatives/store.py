@@ -1,0 +1,242 @@
+"""A derivative dataset: where each analysis goes, and the log entry that says what it wrote and from what."""
+
+import hashlib
+import json
+import os
+import shutil
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from aslflow import __version__
+from aslflow.bids.derivatives.writing import PARTIAL_PREFIX, copy_whole, write_json, write_text
+from aslflow.bids.names import IMAGE_EXTENSIONS, folder_of, join_entities
+from aslflow.errors import InputError
+from aslflow.record import Record
+
+# Raised whenever a later release could not read these files as they are.
+FORMAT_VERSION = 1
+QUALITY = "desc-qualitycontrol_cbf"
+QUALITY_COLUMNS = {
+    "mean_gm_cbf": "Mean CBF of grey matter, without arterial voxels (mL/100g/min)",
+    "mean_wm_cbf": "Mean CBF of white matter, without arterial voxels (mL/100g/min)",
+    "mean_brain_cbf": "Mean CBF of the mask, without CSF and arterial voxels (mL/100g/min)",
+    "gm_att": "Mean transit time of grey matter (s)",
+    "max_com_shift": "Largest shift of the centre of mass (voxels)",
+    "mean_fd": "Mean framewise displacement (mm)",
+    "n_pairs_kept": "Pairs or stored differences that were averaged",
+    "qei_cbf": "Quality evaluation index, from 0 to 1",
+    "spatial_cov": "Spatial coefficient of variation of grey-matter CBF",
+    "flags": "Comma-separated warnings",
+    "n_pairs": "Pairs or stored differences that were acquired",
+    "brain_att": "Mean transit time of the brain (s)",
+    "registration_dice": "Overlap of the ASL mask with the T1w's or the template's brain",
+    "uncrushed_overestimate": "How much uncrushed data would overestimate flow in grey matter that is not arterial (%)",
+    "uncrushed_overestimate_brain": "How much uncrushed data would overestimate flow in the whole mask (%)",
+}
+_DATATYPES = {"asl": "perf", "combined": "perf", "anat": "anat", "dualflip": "func"}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Destination:
+    """One analysis's place in a derivative dataset.
+
+    `kind` is "asl", "anat", "combined" or "dualflip". `sources` has the stamp of each input file by its
+    path within the raw dataset, and `fingerprint` changes with anything that could change the result.
+    """
+
+    output_dir: Path
+    entities: dict[str, str]
+    kind: str
+    sources: dict[str, dict[str, Any]]
+    fingerprint: str
+
+    @classmethod
+    def of(
+        cls, output_dir: Path, entities: dict[str, str], kind: str, sources: Iterable[Path], options: object
+    ) -> "Destination":
+        """A destination for the result of these files under these options."""
+        stamps = {_relative(file, entities): stamp(file) for file in sources}
+        contents = sorted((name, entry.get("Digest")) for name, entry in stamps.items())
+        fingerprint = hashlib.sha256(repr((__version__, contents, options)).encode()).hexdigest()
+        return cls(output_dir=output_dir, entities=entities, kind=kind, sources=stamps, fingerprint=fingerprint)
+
+    @property
+    def name(self) -> str:
+        """The start of the outputs' names."""
+        return join_entities(self.entities)
+
+    @property
+    def key(self) -> str:
+        """A name that no other analysis in the dataset has."""
+        return f"{self.name}_{self.kind}"
+
+    @property
+    def log(self) -> Path:
+        """The file of its log entry."""
+        return self.output_dir / f"sub-{self.entities['sub']}" / "log" / f"{self.key}.json"
+
+    def path(self, ending: str) -> Path:
+        """The file of one output."""
+        return self.output_dir / folder_of(self.entities, _DATATYPES[self.kind]) / f"{self.name}_{ending}"
+
+    def current(self) -> dict[str, Any] | None:
+        """The log entry, if the result is there, whole, and made from the same inputs and options."""
+        entry = read_entry(self.log)
+        finished = entry.get("Fingerprint") == self.fingerprint and entry.get("Status") in (
+            "done",
+            "excluded",
+        )
+        return entry if finished and all((self.output_dir / file).exists() for file in entry["Outputs"]) else None
+
+    def write_entry(self, status: str, **content: Any) -> None:
+        """Log the analysis as "writing", "done", "excluded" or "failed"."""
+        entry = {
+            "FormatVersion": FORMAT_VERSION,
+            "Version": __version__,
+            "Name": self.name,
+            "Kind": self.kind,
+        }
+        entry |= {"Entities": self.entities, "Status": status, "Fingerprint": self.fingerprint}
+        write_json(self.log, entry | {"Sources": self.sources, "Outputs": []} | content)
+
+
+def _relative(file: Path, entities: Mapping[str, str]) -> str:
+    """A raw file's path from the dataset's root, which is all that stays the same when a dataset moves."""
+    subject = f"sub-{entities['sub']}"
+    return "/".join(file.parts[-file.parts[::-1].index(subject) - 1 :]) if subject in file.parts[-4:] else file.name
+
+
+def stamp(file: Path) -> dict[str, Any]:
+    """A file's size, time and digest; empty if it cannot be read."""
+    try:
+        with file.open("rb") as reader:
+            status, digest = os.fstat(reader.fileno()), hashlib.file_digest(reader, "sha1").hexdigest()
+    except OSError:
+        return {}
+    return {"Size": status.st_size, "Time": status.st_mtime_ns, "Digest": digest}
+
+
+def changed_source(entry: Mapping[str, Any], bids_dir: Path) -> str | None:
+    """An input that has changed or gone since the entry was written."""
+    for name, known in entry["Sources"].items():
+        file = bids_dir / name
+        if not file.exists():
+            if known and not file.is_symlink():
+                return str(name)
+            continue
+        touched = (file.stat().st_size, file.stat().st_mtime_ns) != (known.get("Size"), known.get("Time"))
+        if touched and stamp(file).get("Digest") != known.get("Digest"):
+            return str(name)
+    return None
+
+
+def read_entry(log: Path) -> dict[str, Any]:
+    """A log entry; empty if there is none."""
+    try:
+        entry = json.loads(log.read_text(encoding="utf-8"))
+    except (OSError, ValueError):
+        return {}
+    if entry.get("FormatVersion", 0) > FORMAT_VERSION:
+        raise InputError(f"it was written by the later aslflow {entry.get('Version')}", "upgrade aslflow", log)
+    return dict(entry)
+
+
+def subject_entries(output_dir: Path, label: str) -> dict[Path, dict[str, Any]]:
+    """All of a subject's log entries, by their files."""
+    logs = sorted((output_dir / f"sub-{label}" / "log").glob("sub-*.json"))
+    return {log: entry for log in logs if (entry := read_entry(log))}
+
+
+def output_path(output_dir: Path, entry: Mapping[str, Any], name: str) -> Path | None:
+    """The image or table of a finished analysis whose name ends so."""
+    start = f"{entry['Name']}_{name}."
+    files = [file for file in entry["Outputs"] if Path(file).name.startswith(start) and not file.endswith(".json")]
+    return output_dir / files[0] if files and entry["Status"] == "done" else None
+
+
+def withdraw(log: Path) -> None:
+    """Remove all that an analysis wrote: first its quality table, by which the group level finds it."""
+    subject, entry = log.parent.parent, read_entry(log)
+    if (entry.get("Kind"), entry.get("Status")) == ("asl", "done"):
+        # The group's results came from this run, and are now stale too.
+        (subject.parent / "group.html").unlink(missing_ok=True)
+        shutil.rmtree(subject.parent / "group", ignore_errors=True)
+    for name in sorted(entry.get("Outputs", []), key=lambda name: QUALITY not in name):
+        file = Path(os.path.normpath(subject.parent / name))
+        if file.is_relative_to(subject):
+            file.unlink(missing_ok=True)
+    log.unlink(missing_ok=True)
+
+
+def remove_partial_files(subject_dir: Path) -> None:
+    """Clear what a killed command was in the middle of writing."""
+    page = subject_dir.parent.glob(f"{PARTIAL_PREFIX}*-{subject_dir.name}.html")
+    for file in [*subject_dir.rglob(f"{PARTIAL_PREFIX}*"), *page]:
+        file.unlink()
+
+
+def published_extension(path: str) -> str:
+    """A working file's extension in the dataset, where images are compressed."""
+    return ".nii.gz" if path.endswith(IMAGE_EXTENSIONS) else Path(path).suffix
+
+
+def publish(record: Record, destination: Destination) -> list[Path]:
+    """Copy a record's files into the dataset, each with its JSON; the quality table and the log come last."""
+    figures = destination.log.parent.parent / "figures"
+    targets = {
+        name: destination.path(name + published_extension(entry["path"]))
+        for name, entry in sorted(record.files.items(), key=lambda item: item[0] == QUALITY)
+    }
+    drawn = [
+        figure | {"file": figures / f"{destination.key}_{Path(figure['path']).name}"}
+        for figure in record.plots.get("figures", [])
+    ]
+    files = [
+        *(f["file"] for f in drawn),
+        *targets.values(),
+        *(destination.path(f"{name}.json") for name in targets),
+    ]
+    outputs = [file.relative_to(destination.output_dir).as_posix() for file in files]
+    withdraw(destination.log)
+    if not (destination.output_dir / "dataset_description.json").exists():
+        describe_dataset(destination.output_dir, None)
+    destination.write_entry("writing", Outputs=outputs)
+    for figure in drawn:
+        copy_whole(figure["path"], figure["file"])
+    for name, target in targets.items():
+        write_json(destination.path(f"{name}.json"), _sidecar(record, name, destination))
+        copy_whole(record.files[name]["path"], target)
+    shown = [{"File": file, "Title": f["title"], "Caption": f["caption"]} for file, f in zip(outputs, drawn)]
+    told = {
+        "Measures": record.measures,
+        "Problems": record.problems,
+        "Methods": list(dict.fromkeys(record.methods)),
+    }
+    destination.write_entry("done", Outputs=outputs, Figures=shown, **told, **_provenance(record))
+    return list(targets.values())
+
+
+def _provenance(record: Record) -> dict[str, Any]:
+    notes = list(dict.fromkeys(record.notes))
+    return record.facts | {"Constants": record.constants, "Assumptions": notes, "Flags": record.flags}
+
+
+def _sidecar(record: Record, name: str, destination: Destination) -> dict[str, Any]:
+    own = {key: value for key, value in record.files[name].items() if key[0].isupper() or isinstance(value, dict)}
+    sources = [f"bids:raw:{source}" for source in destination.sources]
+    return own | _provenance(record) | {"Sources": sources, "FormatVersion": FORMAT_VERSION}
+
+
+def describe_dataset(output_dir: Path, bids_dir: Path | None) -> None:
+    """Write the files that make the folder a BIDS derivative dataset."""
+    description = {
+        "Name": "aslflow",
+        "BIDSVersion": "1.10.0",
+        "DatasetType": "derivative",
+        "GeneratedBy": [{"Name": "aslflow", "Version": __version__}],
+    }
+    links = {"DatasetLinks": {"raw": bids_dir.as_uri()}} if bids_dir else {}
+    write_json(output_dir / "dataset_description.json", description | links)
+    write_text(output_dir / ".bidsignore", "*.html\nfigures/\ngroup/\nlog/\n")

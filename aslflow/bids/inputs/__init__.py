@@ -1,0 +1,1 @@
+"""Raw files in, one checked description of each run out."""

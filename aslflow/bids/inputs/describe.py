@@ -1,0 +1,113 @@
+"""One run, from its files and metadata, with or without a BIDS dataset around it."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from aslflow.bids.images import read_header
+from aslflow.bids.inputs.acquisition import LONGEST_DELAY, read_acquisition, recovery_times
+from aslflow.bids.inputs.context import checked_types, usable_volumes
+from aslflow.bids.inputs.run import Run
+from aslflow.bids.inputs.sidecar import Sidecar
+from aslflow.bids.names import parse_name
+from aslflow.errors import InputError
+from aslflow.methods.expressions import as_label
+from aslflow.methods.grid import SMALLEST_HUMAN_BRAIN, voxel_sizes
+
+
+def describe_run(
+    asl_file: str | Path,
+    metadata: Mapping[str, Any],
+    volume_types: Sequence[str] | None = None,
+    *,
+    m0_file: str | Path | None = None,
+    m0_metadata: Mapping[str, Any] | None = None,
+    events_file: str | Path | None = None,
+    t1w_file: str | Path | None = None,
+) -> Run:
+    """Describe a run that is not in a BIDS dataset. It is checked as one that is.
+
+    Parameters
+    ----------
+    metadata : the keys of a BIDS ASL sidecar. `M0Type` may be left out where `m0_file` or the types show it.
+    volume_types : the column of an `aslcontext.tsv`; or give it as `metadata["volume_type"]`.
+    m0_file, m0_metadata : a separate M0 scan, and its `RepetitionTimePreparation` or `SaturationDuration` (s).
+    """
+    path = Path(os.path.abspath(asl_file))
+    words = metadata.get("volume_type", metadata.get("aslcontext")) if volume_types is None else volume_types
+    if words is None:
+        raise InputError("the volumes' types are not given", 'pass volume_types=["control", "label", …]', path)
+    implied = {"M0Type": "Separate"} if m0_file else {"M0Type": "Included"} if "m0scan" in words else {}
+    run = paired(read_series(path, Sidecar([(path, {**implied, **metadata})]), words, path))
+    if m0_file is not None:
+        scan = Path(os.path.abspath(m0_file))
+        run = with_m0_scan(run, scan, Sidecar([(scan, m0_metadata or {})]))
+    elif run.m0_type == "Separate":
+        raise InputError("M0Type is Separate, and no M0 scan is given", "pass m0_file", path)
+    events, t1w = (Path(os.path.abspath(file)) if file else None for file in (events_file, t1w_file))
+    named = {"sub": as_label(path.name.split(".")[0]) or "unnamed"}
+    return replace(run, entities=run.entities if "sub" in run.entities else named, events_file=events, t1w_file=t1w)
+
+
+def read_series(asl_file: Path, sidecar: Sidecar, words: Sequence[str], context_file: Path) -> Run:
+    """A series by itself: before its volumes are paired, and without the files that go with it."""
+    header, entities = read_header(asl_file), parse_name(asl_file).entities
+    types = checked_types(words, header.volumes, context_file)
+    if "echo" in entities:
+        raise InputError(
+            "multi-echo ASL is not supported", "keep the first echo, without `echo-` in its name", asl_file
+        )
+    acquisition = read_acquisition(sidecar, types, header)
+    m0_type = str(sidecar.choice("M0Type", ("Separate", "Included", "Estimate", "Absent")))
+    if (m0_type == "Included") != ("m0scan" in types) and (m0_type, "m0scan" in types) != ("Separate", True):
+        cause = f"M0Type is {m0_type} but {context_file.name} lists {types.count('m0scan')} m0scan volumes"
+        raise sidecar.error("M0Type", cause, "correct the one that is wrong")
+    times = acquisition.repetition_times or (0.0,) * len(types)
+    if m0_type == "Included" and not all(time for time, kind in zip(times, types) if kind == "m0scan"):
+        raise _no_repetition_time(sidecar)
+    if m0_type == "Estimate":
+        sidecar.require("M0Estimate")
+    return Run(
+        entities=entities,
+        asl_file=asl_file,
+        acquisition=acquisition,
+        m0_type=m0_type,
+        m0_estimate=sidecar.number("M0Estimate", 1e-12, 1e15) if m0_type == "Estimate" else None,
+        human=max(voxel_sizes(header.affine) * header.shape) >= SMALLEST_HUMAN_BRAIN,
+        sources=(asl_file, *sidecar.files, context_file),
+        notes=tuple(sidecar.notes),
+    )
+
+
+def paired(run: Run) -> Run:
+    """The run with only those volumes that can be used."""
+    try:
+        acquisition, notes = usable_volumes(run.acquisition)
+    except InputError as error:
+        raise error.about(run.asl_file) from None
+    return replace(run, acquisition=acquisition, notes=(*run.notes, *notes))
+
+
+def with_m0_scan(run: Run, file: Path, sidecar: Sidecar) -> Run:
+    """The run with one more M0 scan, or with its saturation series."""
+    header, key = read_header(file), "SaturationDuration"
+    if key in sidecar:
+        times = tuple(sidecar.per_volume(key, sidecar.seconds(key, LONGEST_DELAY), header.volumes))
+        if len(set(times)) < 3:
+            raise sidecar.error(key, f"{key} has fewer than three different values", "give one for each volume")
+        run = replace(run, saturation_file=file, saturation_times=times)
+    else:
+        times = recovery_times(sidecar, header)
+        if not times or not all(times):
+            raise _no_repetition_time(sidecar)
+        if sidecar.flag("BackgroundSuppression"):
+            sidecar.note(f"the sidecar of {file.name} says BackgroundSuppression; an M0 scan is taken to have none")
+        run = replace(run, m0_files=(*run.m0_files, file), m0_times=run.m0_times + times)
+    return replace(run, sources=(*run.sources, file, *sidecar.files), notes=(*run.notes, *sidecar.notes))
+
+
+def _no_repetition_time(sidecar: Sidecar) -> InputError:
+    key = "RepetitionTimePreparation"
+    return sidecar.error(key, f"{key} of the M0 is missing or 0, and nothing else gives it", "add it, in seconds")

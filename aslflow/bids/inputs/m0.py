@@ -1,0 +1,74 @@
+"""Which of a subject's M0 scans belong to a run."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from aslflow.bids.inputs.describe import with_m0_scan
+from aslflow.bids.inputs.run import Run
+from aslflow.bids.inputs.sidecar import Sidecar
+from aslflow.bids.names import Inheritance, parse_name
+from aslflow.errors import InputError
+
+
+class M0Scans:
+    """The M0 scans in a subject's `perf` folders; one in `fmap` serves distortion correction, not calibration."""
+
+    def __init__(self, files: list[Path], asl_files: list[Path], inheritance: Inheritance):
+        self._inheritance = inheritance
+        self._files = [file for file in files if file.parent.name == "perf"]
+        self._in_fmap = len(self._files) < len(files)
+        self._targets: dict[Path, set[str]] = {file: set() for file in self._files}
+        self._saturated: set[Path] = set()
+        for file in self._files:
+            try:
+                sidecar = self._sidecar(file)
+            except InputError:
+                continue  # It fails the runs that turn out to need it.
+            named = {_stem(target) for target in np.atleast_1d(sidecar.raw("IntendedFor") or [])}
+            self._targets[file] = named & {_stem(asl) for asl in asl_files}
+            if "SaturationDuration" in sidecar:
+                self._saturated.add(file)
+
+    def attach(self, run: Run) -> Run:
+        """The run with its M0 scans and its saturation series."""
+        saturated = self._choose(run, sorted(self._saturated))[:1]
+        plain = [file for file in self._files if file not in self._saturated]
+        scans = self._choose(run, plain) if run.m0_type == "Separate" else []
+        if run.m0_type == "Separate" and not scans + saturated:
+            hint = "; one in fmap/ is for distortion correction" if self._in_fmap else ""
+            cause = f"M0Type is Separate, but no _m0scan in perf/ is meant for this run{hint}"
+            raise InputError(cause, "add the scan, name the run in its IntendedFor, or correct M0Type", run.asl_file)
+        if run.m0_type != "Separate" and any(file.parent == run.asl_file.parent for file in plain):
+            run = replace(run, notes=(*run.notes, f"M0Type is {run.m0_type}, so no separate M0 scan is used"))
+        for file in scans + saturated:
+            run = with_m0_scan(run, file, self._sidecar(file))
+            if not self._targets[file]:
+                note = f"{file.name} names no run in IntendedFor; it is the only one that can be meant"
+                run = replace(run, notes=(*run.notes, note))
+        return run
+
+    def _choose(self, run: Run, files: list[Path]) -> list[Path]:
+        own = {_stem(file) for file in (run.asl_file, run.partner_file) if file}
+        named = [file for file in files if self._targets[file] & own]
+        if named:
+            # A scan with the opposite phase encoding is distorted the other way.
+            return [f for f in named if parse_name(f).entities.get("dir") == run.entities.get("dir")] or named
+        free = [file for file in files if not self._targets[file] and file.parent == run.asl_file.parent]
+        entities = parse_name(run.asl_file).entities.items()
+        fitting = [file for file in free if parse_name(file).entities.items() <= entities]
+        most = max((len(parse_name(file).entities) for file in fitting), default=0)
+        chosen = [file for file in fitting if len(parse_name(file).entities) == most] or free
+        if len(chosen) > 1:
+            cause = f"any of {', '.join(file.name for file in chosen)} could be its M0 scan"
+            raise InputError(cause, "name the run in the right one's IntendedFor", run.asl_file)
+        return chosen
+
+    def _sidecar(self, file: Path) -> Sidecar:
+        return Sidecar.read(self._inheritance.applicable(file, "m0scan", ".json"), file)
+
+
+def _stem(path: object) -> str:
+    """A BIDS URI, a path or a file name, without folders and extension."""
+    return str(path).strip().replace("\\", "/").split("/")[-1].split(":")[-1].split(".nii")[0].lower()

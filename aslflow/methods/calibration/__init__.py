@@ -1,0 +1,1 @@
+"""The relaxed signal M0, and relaxation rates."""

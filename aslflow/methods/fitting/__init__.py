@@ -1,0 +1,1 @@
+"""Fitting a model to several timings, in all voxels at once."""

@@ -1,0 +1,1 @@
+"""Finding the brain in ASL and M0 images."""

@@ -1,0 +1,1 @@
+"""The models from label to flow."""

@@ -1,0 +1,184 @@
+"""The kinetic model of the label (Buxton 1998), which all the models of one or several delays share."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from aslflow.methods.acquisition import Acquisition
+from aslflow.methods.constants import CBF_PER_FLOW, Constants
+from aslflow.methods.grid import Array, divide
+from aslflow.methods.subtraction.schemes import cycles, group_means
+
+# Stands in for the flow (1/s) in the tissue's rate until the flow is known; it adds about 1% to the rate.
+TYPICAL_FLOW = 0.01
+
+Value = Array | float
+
+
+@dataclass(frozen=True)
+class KineticModel:
+    """ΔM / M0 of tissue for a CBF of 1 mL/100g/min, at each timing (the last axis of every result).
+
+    `delays` and `durations` are in s; in PASL they are the inversion times and the bolus duration.
+
+    >>> model = KineticModel(False, np.array([1.8]), np.array([1.8]), Constants())
+    >>> (0.01 / model.in_blood()).round(2)
+    array([86.3])
+    """
+
+    pulsed: bool
+    delays: Array
+    durations: Array
+    constants: Constants
+    slice_saturation: float = 0.0
+
+    @classmethod
+    def of(cls, acquisition: Acquisition, constants: Constants) -> "KineticModel":
+        """The model at the timings from which an acquisition's flow is taken."""
+        delays, durations, _ = np.array(acquisition.timings)[acquisition.flow_timings].T
+        return cls(acquisition.pulsed, delays, durations, constants, acquisition.slice_saturation)
+
+    @property
+    def times(self) -> Array:
+        """When the first slice is read, from the start of labelling (s)."""
+        return self.delays if self.pulsed else self.delays + self.durations
+
+    def in_tissue(self, att: Value, rate: Value, slice_delay: Value = 0.0, rate_rf_on: Value | None = None) -> Array:
+        """The signal of label that arrives after `att` (s) and decays at `rate` (1/s) once it has exchanged.
+
+        `rate_rf_on` replaces the rate while continuous labelling is on. All arguments broadcast.
+        """
+        time, blood = self.times + slice_delay, 1 / self.constants.t1_blood
+        # The integral runs over how long ago the label arrived.
+        youngest = np.maximum(time - att - self.durations, 0)
+        oldest = np.maximum(time - np.maximum(att, self.slice_saturation), youngest)
+        stages: list[tuple[Value, Value]] = [(self.constants.exchange_time, blood), (np.inf, rate)]
+        if self.pulsed:
+            # Pulsed label has all aged alike, so only the tissue's excess rate depends on the arrival.
+            excess = [(length, stage_rate - blood) for length, stage_rate in stages]
+            return self._scale() * np.exp(-time * blood) * _integrate(excess, youngest, oldest)
+        if rate_rf_on is not None:
+            stages[1:] = [(self.delays + slice_delay, rate), (np.inf, rate_rf_on)]
+        return self._scale() * np.exp(-att * blood) * _integrate(stages, youngest, oldest)
+
+    def in_blood(self, slice_delay: Value = 0.0) -> Array:
+        """The consensus formula (Alsop 2015): all the label has arrived, and decays with the T1 of blood."""
+        return self.in_tissue(0.0, 1 / self.constants.t1_blood, slice_delay)
+
+    def in_arteries(self, arrival: Value, slice_delay: Value = 0.0) -> Array:
+        """ΔM / M0 of 1% arterial blood volume, through which the label passes from `arrival` (s) on."""
+        time = self.times + slice_delay
+        passing = (time > arrival) & (time < arrival + self.durations)
+        decay = np.exp(-(time if self.pulsed else arrival) / self.constants.t1_blood)
+        return 0.01 * CBF_PER_FLOW * self._scale() * passing * decay
+
+    def with_bolus(self, duration: float) -> "KineticModel":
+        """The same model with another bolus duration (s)."""
+        return replace(self, durations=np.full(len(self.delays), duration))
+
+    def _scale(self) -> float:
+        return 2 * self.constants.labeling_efficiency / self.constants.partition_coefficient / CBF_PER_FLOW
+
+
+def _integrate(stages: list[tuple[Value, Value]], low: Array, high: Array) -> Array:
+    """The integral from `low` to `high` of a decay that goes through stages of (length, rate)."""
+    total: Array = np.zeros(())
+    start: Value = 0.0
+    level: Value = 1.0
+    for length, rate in stages:
+        if np.all(length == 0):
+            continue
+        begin, end = np.clip(low - start, 0, length), np.clip(high - start, 0, length)
+        safe = np.where(np.abs(rate) < 1e-9, 1e-9, rate)
+        total = total - level * np.exp(-safe * begin) * np.expm1(-safe * (end - begin)) / safe
+        if np.all(np.isfinite(length)):
+            start, level = start + length, level * np.exp(-safe * length)
+    return total
+
+
+@dataclass(frozen=True)
+class Tissue:
+    """What the model needs to know of each voxel: arrays of one value a voxel.
+
+    `rate` is 1/T1 (1/s), to which f/λ is added unless `rate_has_flow`. `rate_rf_on` is the apparent rate
+    during continuous labelling. `slice_delay` is in s. Without `calibrated`, flow is on an unknown scale.
+    """
+
+    rate: Array
+    slice_delay: Array
+    rate_has_flow: bool = False
+    rate_rf_on: Array | None = None
+    calibrated: bool = True
+
+    @classmethod
+    def of(
+        cls,
+        acquisition: Acquisition,
+        mask: Array,
+        constants: Constants,
+        r1: Array | None = None,
+        r1_kind: str = "true",
+        calibrated: bool = True,
+    ) -> "Tissue":
+        """The voxels of a mask, with a measured R1 (1/s) that is "true", "apparent" or "rf_on", if any."""
+        slice_delay = acquisition.slice_delays(mask)
+        assumed = np.full(len(slice_delay), 1 / constants.t1_tissue)
+        if r1 is None or r1_kind == "rf_on" and acquisition.pulsed:
+            return cls(assumed, slice_delay, calibrated=calibrated)
+        measured = np.where(r1 > 0, np.clip(r1, 0.2, 6), assumed)
+        if r1_kind == "rf_on":
+            return cls(assumed, slice_delay, rate_rf_on=measured, calibrated=calibrated)
+        return cls(measured, slice_delay, r1_kind == "apparent", calibrated=calibrated)
+
+    def signal(self, model: KineticModel, att: Value, cbf: Array | None = None) -> Array:
+        """The model in each voxel, (voxels, timings), for a transit time (s) and an estimate of the CBF."""
+        rf_on = None if self.rate_rf_on is None else self.rate_rf_on[:, None]
+        rate = self.apparent_rate(model.constants, cbf)
+        return model.in_tissue(np.reshape(att, (-1, 1)), rate[:, None], self.slice_delay[:, None], rf_on)
+
+    def apparent_rate(self, constants: Constants, cbf: Array | None = None) -> Array:
+        """The rate (1/s) at which label leaves the tissue, by relaxation and by outflow."""
+        if self.rate_has_flow:
+            return self.rate
+        flow = np.clip(cbf / CBF_PER_FLOW, 0, 0.1) if cbf is not None and self.calibrated else TYPICAL_FLOW
+        return self.rate + flow / constants.partition_coefficient
+
+    def __getitem__(self, voxels: Array | slice) -> "Tissue":
+        rf_on = None if self.rate_rf_on is None else self.rate_rf_on[voxels]
+        return replace(self, rate=self.rate[voxels], slice_delay=self.slice_delay[voxels], rate_rf_on=rf_on)
+
+
+def solve_flow(ratio: Array, unit: Array, weights: Array) -> Array:
+    """The CBF that fits ΔM/M0 best, given the signal of unit flow; both are (voxels, timings)."""
+    return divide((ratio * unit) @ weights, unit**2 @ weights)
+
+
+def flow_series(differences: Array, unit: Array, groups: Array) -> Array:
+    """CBF over time from (voxels, differences): a value for each pass through the timings.
+
+    `unit` is the ΔM of unit flow, (voxels, timings), and `groups` gives each difference's timing.
+    """
+    if unit.shape[1] == 1:
+        return differences * divide(1.0, unit).astype(np.float32)
+    passes, expected = cycles(groups), unit.astype(np.float32)[:, groups]
+    return divide(group_means(differences * expected, passes), group_means(expected**2, passes))
+
+
+def flow_at_transit(
+    ratio: Array, weights: Array, model: KineticModel, tissue: Tissue, att: Value
+) -> tuple[Array, Array]:
+    """CBF for a known transit time (s), with the outflow that it causes; and the signal of unit flow."""
+    first = solve_flow(ratio, tissue.signal(model, att), weights)
+    unit = tissue.signal(model, att, first)
+    return solve_flow(ratio, unit, weights), unit
+
+
+def steady_state_signal(control: Array, label: Array, constants: Constants, tissue: Tissue, att: float) -> Array:
+    """Control minus label for a CBF of 1 mL/100g/min in steady-state CASL (Silva 2003): (voxels, volumes)."""
+    efficiency = constants.labeling_efficiency * np.exp(-att / constants.t1_blood)
+    rate = (tissue.rate if tissue.rate_rf_on is None else tissue.rate_rf_on)[:, None] + constants.mt_delta
+    apparent = tissue.rate_has_flow or tissue.rate_rf_on is not None
+    # With the true T1 the formula takes the outflow from the labelled signal; an apparent rate holds it already.
+    driving = (control if apparent else label) + float(2 * efficiency - 1) * control
+    scale = constants.extraction / (constants.partition_coefficient * rate * CBF_PER_FLOW)
+    return driving * (scale * np.exp(-rate * tissue.slice_delay[:, None])).astype(driving.dtype)

@@ -1,0 +1,1 @@
+"""Head motion: detecting it, and realigning."""

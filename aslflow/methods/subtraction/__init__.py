@@ -1,0 +1,1 @@
+"""From label and control images to mean differences."""

@@ -1,0 +1,1 @@
+"""Task activation: paradigms, the linear model and the responses."""
