@@ -2,22 +2,43 @@
 
 import copy
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypedDict
 
+from aslflow.doubts import Doubt, sentence
 from aslflow.errors import InputError
 
-FLAGS = {
-    "motion": "The head moved by more than the centre-of-mass limit.",
-    "negative_cbf": "Mean flow is negative: label and control look swapped in aslcontext.tsv.",
-    "implausible_cbf": "Mean flow is beyond a living brain's: check the M0's scale (--m0-scale) and the timing.",
-    "assumed_scale": "GE's scale was applied without NumberOfExcitations: flow may be too high by that factor.",
-    "outliers": "More than a quarter of the pairs were dropped as outliers.",
-    "vascular": "Grey-matter flow varies as much as its mean: the label may still be in the arteries.",
-    "anatomy_failed": "The T1w could not be used, so there are no results that need it.",
-    "registration": "The registration failed or looks wrong: check the outlines.",
-    "task_failed": "The task analysis failed, in whole or in part.",
-    "incomplete": "A step that was asked for failed.",
-}
+
+class MotionTrace(TypedDict, total=False):
+    """A row a volume: shift of the centre of mass (voxels), rigid parameters (mm, rad), displacement (mm)."""
+
+    shifts: list[list[float]]
+    parameters: list[list[float]]
+    displacement: list[float]
+    outliers: list[bool]
+
+
+class MeanCurve(TypedDict, total=False):
+    """A region's mean signal and fit against the time from the start of labelling (s); ΔM/M0 if `absolute`."""
+
+    time: list[float]
+    data: list[float]
+    fit: list[float]
+    absolute: bool
+
+
+class Backdrops(TypedDict, total=False):
+    """Working images that the figures show, and that are no outputs of this analysis."""
+
+    t1w_file: str
+    fractions_file: str
+
+
+class DrawnFigure(TypedDict):
+    """A picture for the page."""
+
+    path: str
+    title: str
+    caption: str
 
 
 @dataclass
@@ -29,10 +50,12 @@ class Record:
     files : outputs by the end of their BIDS name, each with `path`, `resample` and its sidecar's keys.
     constants : by name, each with `Value` and `Source`.
     facts : further keys for every sidecar, such as the model.
+    flags, doubts : the flags that were raised, and their causes, sizes and remedies.
     notes : what was assumed or mended.
     methods : the sentences of the methods paragraph, with references as [@key].
     problems : the messages of steps that failed while the run went on.
-    plots : what the figures need beyond the outputs.
+    motion, curve, backdrops : what the figures show beyond the outputs.
+    figures : the pictures that were drawn.
     """
 
     files: dict[str, dict[str, Any]] = field(default_factory=dict)
@@ -40,9 +63,14 @@ class Record:
     facts: dict[str, Any] = field(default_factory=dict)
     measures: dict[str, Any] = field(default_factory=dict)
     flags: list[str] = field(default_factory=list)
+    doubts: list[dict[str, str]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     methods: list[str] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
+    motion: MotionTrace = field(default_factory=MotionTrace)
+    curve: MeanCurve = field(default_factory=MeanCurve)
+    backdrops: Backdrops = field(default_factory=Backdrops)
+    figures: list[DrawnFigure] = field(default_factory=list)
     plots: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
@@ -72,6 +100,15 @@ class Record:
     def flag(self, *words: str) -> None:
         """Raise flags from `FLAGS`."""
         self.flags += [word for word in words if word not in self.flags]
+
+    def weigh(self, *doubts: Doubt) -> None:
+        """Raise a flag for each doubt that matters, and note the others."""
+        for doubt in doubts:
+            if not doubt.matters:
+                self.notes.append(sentence(doubt.explained()).removesuffix("."))
+            elif doubt.explained() not in self.doubts:
+                self.flag(doubt.flag)
+                self.doubts.append(doubt.explained())
 
     def add_problem(self, error: InputError, flag: str) -> None:
         """Record a failure that does not end the run."""

@@ -13,14 +13,14 @@ import numpy as np
 import pytest
 
 from aslflow.cli.parser import build_parser
-from aslflow.record import FLAGS
+from aslflow.doubts import FLAGS
 from aslflow.simulate import simulate
 from tests.support import EXAMPLES, ROOT, load
 
 SOURCES = sorted((ROOT / "aslflow").rglob("*.py"))
 # A module may import only from its own line and those above it.
 LAYERS = [
-    "errors environment settings record",
+    "errors doubts environment settings record",
     "methods",
     "bids",
     "anatomy planning",

@@ -8,7 +8,8 @@ import pytest
 
 from aslflow import InputError
 from aslflow.bids import find_runs
-from aslflow.bids.inputs.tables import Participants, read_events
+from aslflow.bids.inputs.participants import Participants
+from aslflow.bids.inputs.tables import read_events
 from tests.support import PLAIN, plain_run
 
 EVENTS = "onset\tduration\ttrial_type\n10.5\t20.25\tcafé\n60\t20.25\tcafé\n"

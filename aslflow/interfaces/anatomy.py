@@ -59,7 +59,7 @@ class ProcessT1w(Step):
                 files = self._compute(source, files.get("mask"), record) | files
             except InputError as error:
                 raise error.about(source) from None
-        record.plots["t1w_file"] = files.get("t1w", source)
+        record.backdrops["t1w_file"] = files.get("t1w", source)
         record.measures["brain_volume"] = _liters(files["mask"])
         for key, file in files.items():
             record.add_file(NAMES[key], file, "fraction" if key in TISSUES else None, _DESCRIPTIONS[key])
@@ -150,8 +150,8 @@ class RegisterToT1w(_Registration):
         self.give(to_t1w=matrix.tolist())
 
     def _save_tissues(self, fractions: Array, affine: Array, record: Record) -> None:
-        record.plots["fractions_file"] = save_image("fractions.nii", fractions, affine)
-        self.give(fractions_file=record.plots["fractions_file"])
+        record.backdrops["fractions_file"] = save_image("fractions.nii", fractions, affine)
+        self.give(fractions_file=record.backdrops["fractions_file"])
         if self.inputs.segment:
             classes = save_image("dseg.nii", classify_fractions(fractions, 0) * (fractions.sum(axis=3) >= 0.5), affine)
             record.add_file(

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from aslflow.bids.derivatives.quality_row import QUALITY, QUALITY_COLUMNS
 from aslflow.bids.derivatives.results import Result, absence, by_subject, read_rows
-from aslflow.bids.derivatives.store import FORMAT_VERSION, QUALITY, QUALITY_COLUMNS, published_extension
+from aslflow.bids.derivatives.store import FORMAT_VERSION, published_extension
 from aslflow.bids.derivatives.writing import copy_whole, write_json, write_table
 from aslflow.interfaces.base import Inputs, Step, traits
 from aslflow.methods.statistics import inference

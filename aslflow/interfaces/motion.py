@@ -74,7 +74,7 @@ def judge_shifts(shifts: Array, limit: float, exclude: bool, record: Record) -> 
     if largest > limit:
         record.flag("motion")
     record.measures["max_com_shift"] = largest
-    record.plots["shifts"] = shifts.round(5).tolist()
+    record.motion["shifts"] = shifts.round(5).tolist()
     record.add_constant("CenterOfMassLimit", limit, "default" if limit == 0.25 else "flag")
     record.methods.append(f"Motion was checked by the centre of mass, with a limit of {limit:g} voxel [@kida2004].")
     return largest
@@ -110,7 +110,8 @@ class Realign(_MotionStep):
         np.save("matrices.npy", image.affine @ matrices @ np.linalg.inv(image.affine))
         motion = realignment.world_parameters(matrices, mask.shape, image.affine)
         displacement = realignment.framewise_displacement(motion, realignment.head_radius(mask, image.zooms))
-        record.plots |= {"motion": motion.round(7).tolist(), "displacement": displacement.round(6).tolist()}
+        record.motion["parameters"] = motion.round(7).tolist()
+        record.motion["displacement"] = displacement.round(6).tolist()
         steps = displacement[contrasts.groups >= 0][1:]
         record.measures["mean_fd"] = float(steps.mean()) if len(steps) else 0.0
         record.methods.append("The series was realigned rigidly, with one cubic interpolation for each volume.")

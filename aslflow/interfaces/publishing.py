@@ -11,7 +11,7 @@ class DrawFigures(Step):
     def _run(self, record: Record) -> None:
         from aslflow.reports.run_figures import draw_figures
 
-        record.plots["figures"] = draw_figures(record)
+        record.figures = draw_figures(record)
 
 
 class _Inputs(Inputs):

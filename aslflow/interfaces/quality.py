@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from aslflow.bids.derivatives.store import QUALITY, QUALITY_COLUMNS
+from aslflow.bids.derivatives.quality_row import QUALITY, QUALITY_COLUMNS
 from aslflow.bids.derivatives.writing import write_columns, write_table
 from aslflow.bids.images import load_series, load_volume
 from aslflow.interfaces.base import CBF_UNITS, Brain, File, Inputs, Outputs, Step, traits
@@ -120,12 +120,12 @@ def _mean(values: Array, region: Array) -> float:
 
 def _confounds(record: Record, volumes: int) -> str:
     def known(name: str, width: int) -> Array:
-        return np.array(record.plots.get(name, np.full((volumes, width), np.nan)), dtype=float).reshape(volumes, -1).T
+        return np.array(record.motion.get(name, np.full((volumes, width), np.nan)), dtype=float).reshape(volumes, -1).T
 
     columns: dict[str, Any] = dict(zip(("com_x", "com_y", "com_z"), known("shifts", 3)))
-    columns |= dict(zip(_MOTION, known("motion", 6)))
+    columns |= dict(zip(_MOTION, known("parameters", 6)))
     columns["framewise_displacement"] = known("displacement", 1)[0]
-    columns["outlier"] = record.plots.get("outliers", [False] * volumes)
+    columns["outlier"] = record.motion.get("outliers", [False] * volumes)
     description = (
         "A row a volume: shift of the centre of mass along the image's axes (voxels), translations (mm) and "
         "rotations (rad) along the scanner's, displacement from the volume before (mm), and 1 for a dropped pair"

@@ -73,7 +73,7 @@ class Subtract(Step):
             record.methods.append(
                 f"Differences came from {self.inputs.method} subtraction [@{_SOURCES[self.inputs.method]}]."
             )
-        record.plots["outliers"] = dropped.tolist()
+        record.motion["outliers"] = dropped.tolist()
         self.give(outliers=dropped.tolist())
 
     def _kept_pairs(self, rows: Array, brain: Brain, count: int, record: Record) -> Array:

@@ -67,7 +67,8 @@ class FitTransitTime(FlowStep):
             "Transit": "pooled" if self.inputs.pooled else "voxel",
             "SpatialPrior": self.inputs.spatial_prior and not self.inputs.pooled,
         }
-        record.plots["curve"] = transit.mean_curve(curves, fit, gray) | {"absolute": absolute}
+        curve = transit.mean_curve(curves, fit, gray)
+        record.curve = {"time": curve["time"], "data": curve["data"], "fit": curve["fit"], "absolute": absolute}
         self._save_fit(fit, brain, *self._save_flow(brain, fit.cbf, fit.unit * m0[:, None], absolute, record), record)
 
     def _with_bolus(self, curves: Curves, record: Record) -> Curves:

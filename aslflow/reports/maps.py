@@ -36,7 +36,7 @@ class RunMaps:
 
     def __init__(self, record: Record):
         self._record = record
-        self._reference, affine = load_volume(record.path("aslref", "boldref") or record.plots["t1w_file"])
+        self._reference, affine = load_volume(record.path("aslref", "boldref") or record.backdrops["t1w_file"])
         self._mask = load_mask(str(record.path("desc-brain_mask")))
         self._gray = Layer(self._reference, "gray", 0, 1.1 * limit(self._reference[self._mask]))
         self._full, self._strip = Mosaic(self._mask, affine), Mosaic(self._mask, affine, slices=7)
@@ -125,8 +125,8 @@ class RunMaps:
             yield from self._tissues(self._layer(self._flow, "gray", "CBF"))
 
     def _tissues(self, flow: Layer) -> Iterator[Shown]:
-        if "fractions_file" in self._record.plots:
-            fractions = load_series(self._record.plots["fractions_file"]).data
+        if "fractions_file" in self._record.backdrops:
+            fractions = load_series(self._record.backdrops["fractions_file"]).data
             lines = [(fractions.sum(axis=3), "red"), (fractions[..., 1], _CYAN)]
             caption = (
                 "The T1w's brain (red) and white matter (blue) on the CBF map: blue should enclose the dark parts."

@@ -9,7 +9,7 @@ import jinja2
 
 from aslflow import __version__
 from aslflow.bids.derivatives.writing import write_text
-from aslflow.record import FLAGS
+from aslflow.doubts import FLAGS
 
 MEASURES = {
     "gm_att": ("Grey-matter transit time", "s"),

@@ -22,7 +22,7 @@ def _columns(path: str) -> dict[str, Array]:
 
 def motion(record: Record) -> Iterator[Shown]:
     """The centre of mass against its limit, and the displacement with the dropped pairs."""
-    panels = [draw for key, draw in (("shifts", _shifts), ("displacement", _displacement)) if key in record.plots]
+    panels = [draw for key, draw in (("shifts", _shifts), ("displacement", _displacement)) if key in record.motion]
     if panels:
         figure, plots = plot_row(len(panels))
         captions = [draw(plot, record) for draw, plot in zip(panels, plots)]
@@ -30,7 +30,7 @@ def motion(record: Record) -> Iterator[Shown]:
 
 
 def _shifts(plot: Any, record: Record) -> str:
-    shifts, bound = np.array(record.plots["shifts"], dtype=float), record.constants["CenterOfMassLimit"]["Value"]
+    shifts, bound = np.array(record.motion["shifts"], dtype=float), record.constants["CenterOfMassLimit"]["Value"]
     for values, name, color in zip(shifts.T, "xyz", (BLUE, ORANGE, GREEN)):
         plot.plot(np.arange(1, len(shifts) + 1), values, color=color, lw=1, label=name)
     plot.hlines([-bound, bound], 1, len(shifts), colors=RED, linestyles="--", lw=1, label="limit")
@@ -39,7 +39,7 @@ def _shifts(plot: Any, record: Record) -> str:
 
 
 def _displacement(plot: Any, record: Record) -> str:
-    moved, dropped = np.array(record.plots["displacement"]), np.flatnonzero(record.plots.get("outliers", []))
+    moved, dropped = np.array(record.motion["displacement"]), np.flatnonzero(record.motion.get("outliers", []))
     plot.plot(np.arange(1, len(moved) + 1), moved, color=GRAY, lw=1)
     plot.plot(dropped + 1, moved[dropped], "x", color=RED, label=f"dropped ({len(dropped)} volumes)")
     plot.set_ylim(np.array([-0.04, 1.1]) * max(moved.max(), 0.1))
@@ -49,7 +49,7 @@ def _displacement(plot: Any, record: Record) -> str:
 
 def fitted_curve(record: Record) -> Iterator[Shown]:
     """The model over the grey-matter data."""
-    if curve := record.plots.get("curve"):
+    if curve := record.curve:
         figure, (plot,) = plot_row(1)
         scale = 100 if curve["absolute"] else 1
         plot.plot(curve["time"], scale * np.array(curve["fit"]), color=BLUE, label="mean fit")

@@ -1,11 +1,11 @@
 """All the figures of one analysis, in the order of its page."""
 
-from aslflow.record import Record
+from aslflow.record import DrawnFigure, Record
 from aslflow.reports import plots
 from aslflow.reports.maps import RunMaps, contrasts
 
 
-def draw_figures(record: Record) -> list[dict[str, str]]:
+def draw_figures(record: Record) -> list[DrawnFigure]:
     """Draw into the working folder; return each figure's path, title and caption."""
     if "desc-brain_mask" not in record.files:
         return []
@@ -14,4 +14,4 @@ def draw_figures(record: Record) -> list[dict[str, str]]:
     figures += [*plots.r1_histogram(record), *plots.design_matrix(record), *plots.dynamics(record)]
     for contrast in contrasts(record):
         figures += [*maps.activation(contrast), *plots.cycle_average(record, contrast)]
-    return [figure._asdict() for figure in figures]
+    return [DrawnFigure(path=figure.path, title=figure.title, caption=figure.caption) for figure in figures]

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from aslflow.bids.derivatives.store import QUALITY, changed_source, read_entry, subject_entries
+from aslflow.bids.derivatives.quality_row import QUALITY
+from aslflow.bids.derivatives.store import changed_source, read_entry, subject_entries
 from aslflow.bids.inputs.dataset import is_selected
 from aslflow.bids.inputs.participants import Participants
 from aslflow.bids.names import parse_name

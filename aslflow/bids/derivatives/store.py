@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from aslflow import __version__
+from aslflow.bids.derivatives.quality_row import QUALITY
 from aslflow.bids.derivatives.writing import PARTIAL_PREFIX, copy_whole, write_json, write_text
 from aslflow.bids.names import IMAGE_EXTENSIONS, folder_of, join_entities
 from aslflow.errors import InputError
@@ -17,24 +18,6 @@ from aslflow.record import Record
 
 # Raised whenever a later release could not read these files as they are.
 FORMAT_VERSION = 1
-QUALITY = "desc-qualitycontrol_cbf"
-QUALITY_COLUMNS = {
-    "mean_gm_cbf": "Mean CBF of grey matter, without arterial voxels (mL/100g/min)",
-    "mean_wm_cbf": "Mean CBF of white matter, without arterial voxels (mL/100g/min)",
-    "mean_brain_cbf": "Mean CBF of the mask, without CSF and arterial voxels (mL/100g/min)",
-    "gm_att": "Mean transit time of grey matter (s)",
-    "max_com_shift": "Largest shift of the centre of mass (voxels)",
-    "mean_fd": "Mean framewise displacement (mm)",
-    "n_pairs_kept": "Pairs or stored differences that were averaged",
-    "qei_cbf": "Quality evaluation index, from 0 to 1",
-    "spatial_cov": "Spatial coefficient of variation of grey-matter CBF",
-    "flags": "Comma-separated warnings",
-    "n_pairs": "Pairs or stored differences that were acquired",
-    "brain_att": "Mean transit time of the brain (s)",
-    "registration_dice": "Overlap of the ASL mask with the T1w's or the template's brain",
-    "uncrushed_overestimate": "How much uncrushed data would overestimate flow in grey matter that is not arterial (%)",
-    "uncrushed_overestimate_brain": "How much uncrushed data would overestimate flow in the whole mask (%)",
-}
 _DATATYPES = {"asl": "perf", "combined": "perf", "anat": "anat", "dualflip": "func"}
 
 
@@ -189,26 +172,19 @@ def publish(record: Record, destination: Destination) -> list[Path]:
         name: destination.path(name + published_extension(entry["path"]))
         for name, entry in sorted(record.files.items(), key=lambda item: item[0] == QUALITY)
     }
-    drawn = [
-        figure | {"file": figures / f"{destination.key}_{Path(figure['path']).name}"}
-        for figure in record.plots.get("figures", [])
-    ]
-    files = [
-        *(f["file"] for f in drawn),
-        *targets.values(),
-        *(destination.path(f"{name}.json") for name in targets),
-    ]
+    drawn = [figures / f"{destination.key}_{Path(figure['path']).name}" for figure in record.figures]
+    files = [*drawn, *targets.values(), *(destination.path(f"{name}.json") for name in targets)]
     outputs = [file.relative_to(destination.output_dir).as_posix() for file in files]
     withdraw(destination.log)
     if not (destination.output_dir / "dataset_description.json").exists():
         describe_dataset(destination.output_dir, None)
     destination.write_entry("writing", Outputs=outputs)
-    for figure in drawn:
-        copy_whole(figure["path"], figure["file"])
+    for figure, target in zip(record.figures, drawn):
+        copy_whole(figure["path"], target)
     for name, target in targets.items():
         write_json(destination.path(f"{name}.json"), _sidecar(record, name, destination))
         copy_whole(record.files[name]["path"], target)
-    shown = [{"File": file, "Title": f["title"], "Caption": f["caption"]} for file, f in zip(outputs, drawn)]
+    shown = [{"File": file, "Title": f["title"], "Caption": f["caption"]} for file, f in zip(outputs, record.figures)]
     told = {
         "Measures": record.measures,
         "Problems": record.problems,
@@ -220,7 +196,12 @@ def publish(record: Record, destination: Destination) -> list[Path]:
 
 def _provenance(record: Record) -> dict[str, Any]:
     notes = list(dict.fromkeys(record.notes))
-    return record.facts | {"Constants": record.constants, "Assumptions": notes, "Flags": record.flags}
+    return record.facts | {
+        "Constants": record.constants,
+        "Assumptions": notes,
+        "Flags": record.flags,
+        "Doubts": record.doubts,
+    }
 
 
 def _sidecar(record: Record, name: str, destination: Destination) -> dict[str, Any]:

@@ -1,0 +1,20 @@
+"""The name and the columns of a run's quality row."""
+
+QUALITY = "desc-qualitycontrol_cbf"
+QUALITY_COLUMNS = {
+    "mean_gm_cbf": "Mean CBF of grey matter, without arterial voxels (mL/100g/min)",
+    "mean_wm_cbf": "Mean CBF of white matter, without arterial voxels (mL/100g/min)",
+    "mean_brain_cbf": "Mean CBF of the mask, without CSF and arterial voxels (mL/100g/min)",
+    "gm_att": "Mean transit time of grey matter (s)",
+    "max_com_shift": "Largest shift of the centre of mass (voxels)",
+    "mean_fd": "Mean framewise displacement (mm)",
+    "n_pairs_kept": "Pairs or stored differences that were averaged",
+    "qei_cbf": "Quality evaluation index, from 0 to 1",
+    "spatial_cov": "Spatial coefficient of variation of grey-matter CBF",
+    "flags": "Comma-separated warnings",
+    "n_pairs": "Pairs or stored differences that were acquired",
+    "brain_att": "Mean transit time of the brain (s)",
+    "registration_dice": "Overlap of the ASL mask with the T1w's or the template's brain",
+    "uncrushed_overestimate": "How much uncrushed data would overestimate flow in grey matter that is not arterial (%)",
+    "uncrushed_overestimate_brain": "How much uncrushed data would overestimate flow in the whole mask (%)",
+}
