@@ -31,6 +31,8 @@ _DESCRIPTIONS = {
 class _T1wInputs(Inputs):
     in_file = File(mandatory=True, desc="T1w of a human head")
     derived = traits.Dict(desc="results to reuse: files under the keys t1w, mask, GM, WM, CSF, to_template")
+    lesion_files = traits.List(traits.Str, desc="masks of lesions, drawn on the T1w")
+    notes = traits.List(traits.Str, desc="what the search for these files has to say")
 
 
 class _T1wOutputs(Outputs):
@@ -46,6 +48,7 @@ class ProcessT1w(Step):
     failure_flag = "anatomy_failed"
 
     def _run(self, record: Record) -> None:
+        record.notes += self.given("notes", [])
         files = dict(self.given("derived", {}))
         source = files.get("t1w", self.inputs.in_file)
         if files:

@@ -64,7 +64,9 @@ class PoseFit:
         centered = self._centered(samples.values[order].astype(float))
         self._values = centered / np.maximum(np.linalg.norm(centered, axis=0), 1e-12)
         sigma = blur / voxel_sizes(affine)
-        self._maps = [ndimage.gaussian_filter(m / np.abs(m).max(), sigma, mode="nearest", truncate=3) for m in maps]
+        self._maps = [
+            ndimage.gaussian_filter(m / (np.abs(m).max() or 1), sigma, mode="nearest", truncate=3) for m in maps
+        ]
         self._to_voxels = np.linalg.inv(affine)
 
     def refine(self, start: Array, parameters: int = 6, steps: int = 25) -> Pose:
@@ -84,7 +86,19 @@ class PoseFit:
 
         found = least_squares(residual, np.zeros(parameters), slopes, x_scale=5.0, ftol=1e-4, max_nfev=steps)
         matrix = start @ self._matrix(found.x)
-        return Pose(matrix, float(np.exp(np.mean(np.log(np.sum(self._unexplained(matrix) ** 2, axis=0) + 1e-6)))))
+        return Pose(matrix, self.cost(matrix))
+
+    def cost(self, matrix: Array) -> float:
+        """The share of variance that a pose leaves unexplained, as a geometric mean over the channels."""
+        return float(np.exp(np.mean(np.log(np.sum(self._unexplained(matrix) ** 2, axis=0) + 1e-6))))
+
+    def sharpness(self, matrix: Array, shift: float = 5.0) -> float:
+        """By what share a shift (mm) raises the cost, on average over six directions.
+
+        At the right pose fine structure fits, which a small shift destroys; at a wrong one only the outline does.
+        """
+        shifted = [self.cost(translation(shift * step) @ matrix) for step in np.r_[np.eye(3), -np.eye(3)]]
+        return float(np.mean(shifted) / self.cost(matrix) - 1)
 
     def search(self, starts: Sequence[Array]) -> Pose:
         """The best rigid pose from each start, and from the first start turned about each axis."""

@@ -24,12 +24,12 @@ def upright(data: Array, affine: Array) -> tuple[Array, Array]:
     target = np.diag([_STEP] * 3 + [1.0])
     target[:3, 3] = corners.min(axis=1).round(3) - 2 * _STEP
     shape = np.minimum(np.ceil(np.ptp(corners, axis=1).round(3) / _STEP).astype(int) + 5, 256)
-    binned, affine = _binned(data, affine)
+    coarse, affine = binned(data, affine)
     matrix = np.linalg.inv(affine) @ target
-    return ndimage.affine_transform(binned, matrix, output_shape=tuple(shape), order=1, mode="grid-constant"), target
+    return ndimage.affine_transform(coarse, matrix, output_shape=tuple(shape), order=1, mode="grid-constant"), target
 
 
-def _binned(data: Array, affine: Array) -> tuple[Array, Array]:
+def binned(data: Array, affine: Array) -> tuple[Array, Array]:
     """Small voxels averaged in blocks of up to 2 mm, so that resampling does not pick single noisy ones."""
     for axis, count in enumerate(np.maximum(_STEP / voxel_sizes(affine) + 0.2, 1).astype(int)):
         last, step = data.shape[axis] // count * count, np.eye(4)
@@ -110,3 +110,11 @@ def tissue_fractions(image: Array, mask: Array, levels: Array, zooms: Array) -> 
     fractions = np.zeros((*mask.shape, 3), dtype=np.float32, order="F")
     fractions[mask] = np.column_stack([not_fluid - white, white, 1 - not_fluid])
     return fractions
+
+
+def thickest_part(tissue: Array, affine: Array) -> Array:
+    """The centre (mm) of the largest solid mass in a map of tissue from 0 to 1: in a head, that of the brain."""
+    sparse, affine = tissue[::2, ::2, ::2].astype(np.float32), affine @ np.diag([2, 2, 2, 1])
+    density = ndimage.gaussian_filter(sparse, 20 / voxel_sizes(affine), mode="constant")
+    densest = largest_component(density > 0.85 * density.max())
+    return transform_points(affine, np.mean(np.nonzero(densest), axis=1)[:, None])[:, 0]
