@@ -2,9 +2,11 @@
 
 import math
 import os
+import re
 from dataclasses import dataclass, fields
 from pathlib import Path
 
+from aslflow.doubts import FLAGS
 from aslflow.errors import InputError
 
 TEMPLATE = "MNI152NLin2009aSym"
@@ -17,6 +19,8 @@ CHOICES = {
     "segmentation": ("auto", "r1", "t1w", "none"),
     "output_spaces": ("asl", "T1w", TEMPLATE),
     "ignore": ("t1w",),
+    "group_inference": ("voxel", "cluster", "tfce"),
+    "exclude_flags": tuple(FLAGS),
 }
 
 # Wide enough for any species and field, narrow enough to catch milliseconds and per cent.
@@ -35,6 +39,7 @@ _RANGES = {
     "smooth_kernel": (0, 100, "mm"),
     "arterial_threshold": (1e-4, 100, "per cent, or a fraction below 1"),
     "fwhm": (0, 100, "mm"),
+    "group_fwhm": (0, 100, "mm"),
     "n_permutations": (100, 1e6, "a count"),
 }
 
@@ -96,6 +101,12 @@ class Settings:
     group_formula: str | None = None
     group_contrast: tuple[str, ...] = ()
     n_permutations: int = 1000
+    group_fwhm: float = 0.0
+    group_inference: str = "voxel"
+    global_scaling: bool = False
+    group_name: str | None = None
+    exclude: Path | None = None
+    exclude_flags: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         self._normalise()
@@ -109,6 +120,8 @@ class Settings:
             band = getattr(self, name)
             if band is not None and not (len(band) == 2 and 0 <= band[0] < band[1] < math.inf):
                 raise InputError(f"{flag(name)} is {band}", "give LOW and HIGH in 1/s, the lower first")
+        if self.group_name is not None and not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_+-]{0,63}", self.group_name):
+            raise InputError(f"--group-name is {self.group_name!r}", "give up to 64 letters, digits, - and _")
 
     def _normalise(self) -> None:
         """Make tuples of lists and lone values, and absolute paths: Nipype runs each step in its own folder."""
@@ -120,7 +133,7 @@ class Settings:
                 value = () if value is None else (value,)
             if field.name in ("derivatives", "atlas"):
                 value = tuple(Path(os.path.abspath(path)) for path in value)
-            elif field.name in ("bids_filter_file", "transfer_function") and value is not None:
+            elif field.name in ("bids_filter_file", "transfer_function", "exclude") and value is not None:
                 value = Path(os.path.abspath(value))
             object.__setattr__(self, field.name, value)
 

@@ -5,7 +5,7 @@ import json
 from aslflow import __version__
 from aslflow.cli.parser import build_parser
 
-_FILES = {"bids_dir", "bids_filter_file", "transfer_function", "atlas", "derivatives"}
+_FILES = {"bids_dir", "bids_filter_file", "transfer_function", "exclude", "atlas", "derivatives"}
 _COUNTS = {"nprocs", "n_permutations"}
 
 

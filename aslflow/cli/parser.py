@@ -160,11 +160,23 @@ def _task(options: _Options) -> None:
 
 
 def _group(options: _Options) -> None:
-    options.add("--group-formula", "a model over the columns of participants.tsv, as 'group + age'", metavar="FORMULA")
+    options.add(
+        "--group-formula",
+        "a model such as 'group*session + age', over participants.tsv, sessions.tsv, entities and quality measures",
+        metavar="FORMULA",
+    )
     options.several(
         "--group-contrast", "as patient-control or NAME=EXPRESSION (default: each term)", metavar="EXPRESSION"
     )
     options.add("--n-permutations", "for the family-wise error (default: 1000)", type=_count, metavar="N")
+    options.number("--group-fwhm", "MM", "smoothing within the mask before the tests (default: 0)")
+    options.choice("--group-inference", "correct by the largest voxel, cluster mass or TFCE score")
+    options.switch("--global-scaling", "test flow relative to each scan's brain mean")
+    options.add("--group-name", "write to group-NAME, beside other analyses", metavar="NAME")
+    options.add("--exclude", "a TSV of the subjects, sessions or runs to leave out", type=Path, metavar="FILE")
+    options.several(
+        "--exclude-flags", "leave out the runs with these flags", choices=CHOICES["exclude_flags"], metavar="FLAG"
+    )
 
 
 def _count(text: str) -> int:

@@ -21,6 +21,7 @@ _NO_EFFECT_ON_A_RUN = {
     "atlas",
 }
 _NO_EFFECT_ON_A_RUN |= {"transfer_function", "group_formula", "group_contrast", "n_permutations"}
+_NO_EFFECT_ON_A_RUN |= {"group_fwhm", "group_inference", "global_scaling", "group_name", "exclude", "exclude_flags"}
 
 
 def _options(settings: Settings) -> list[tuple[str, object]]:
