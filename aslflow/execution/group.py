@@ -2,50 +2,48 @@
 
 import shutil
 import sys
+from collections.abc import Iterable
 
-from filelock import FileLock
-
-from aslflow.bids.derivatives.results import find_results
-from aslflow.errors import InputError
+from aslflow.bids.derivatives.group_store import GroupStore
 from aslflow.execution.outcome import Command, Outcome, close, printable
-from aslflow.planning.cohort import GroupModel
+from aslflow.planning.cohort import read_cohort
 from aslflow.record import Record
 
 
 def run_group(command: Command, check_only: bool) -> int:
-    """Summarise the participants' results; raise `InputError` for a wrong call."""
-    settings, output = command.settings, command.output_dir
-    results, left_out = find_results(output, command.bids_dir, settings)
-    if not results:
-        reason = f" ({left_out[0]['name']}: {left_out[0]['reason']})" if left_out else ""
-        raise InputError(f"it holds no finished ASL run{reason}", "run the participant level first", output)
-    subjects = sorted({result.subject for result in results})
-    model = GroupModel.read(settings, command.bids_dir / "participants.tsv", subjects)
-    summary = f"subjects: {len(subjects)}, runs: {len(results)}"
-    if check_only:
-        if model:
-            model.contrasts(model.design(list(model.values)))
-        return close([Outcome("group", "ready", summary)])
+    """Run the group level's workflow, or check that it can run; raise `InputError` for a wrong call."""
+    # Without an output folder there is only a wrong call to tell of, and no folder must be made for that.
+    if check_only or not command.output_dir.is_dir():
+        return _check(command)
     from aslflow.execution.engine import run_linear
     from aslflow.workflows.group import init_group_wf
 
-    scratch = command.scratch("group")
-    with FileLock(output / ".group.lock"):
+    store, scratch = GroupStore(command.output_dir, command.settings.group_name), command.scratch("group")
+    with store.lock():
         shutil.rmtree(scratch, ignore_errors=True)
         try:
-            workflow = init_group_wf(results, left_out, model, settings.n_permutations, output)
+            workflow = init_group_wf(command.bids_dir, command.output_dir, command.settings)
             errors, last = run_linear(workflow, scratch, command.verbose)
         finally:
             if command.work_dir is None:
                 shutil.rmtree(scratch, ignore_errors=True)
+    if wrong_call := errors.get(f"{workflow.name}.cohort"):
+        raise wrong_call
     record = Record.from_dict(last)
-    for line in record.notes + [
-        f"{row['name']} is left out: {row['reason']}" for row in record.plots.get("left_out", [])
-    ]:
-        print(printable(f"group: warning: {line}"), file=sys.stderr)
-    failures = [
-        Outcome("group", "failed", text) for text in dict.fromkeys([*map(str, errors.values()), *record.problems])
-    ]
+    _warn(record.notes)
+    done = [] if errors else [Outcome("group", "done", f"{record.facts['Summary']}; see {store.page}")]
+    return close(done + [Outcome("group", "failed", str(text)) for text in [*errors.values(), *record.problems]])
+
+
+def _check(command: Command) -> int:
+    cohort = read_cohort(command.bids_dir, command.output_dir, command.settings)
+    _warn([*cohort.warnings, *(f"{row.name} is left out: {row.reason}" for row in cohort.left_out)])
+    contrasts = [contrast.label for contrast in cohort.model.fit(cohort.tested).contrasts] if cohort.model else []
     return close(
-        failures if errors else [Outcome("group", "done", f"{summary}; see {output / 'group.html'}"), *failures]
+        [Outcome("group", "ready", cohort.size + (f"; contrasts: {', '.join(contrasts)}" if contrasts else ""))]
     )
+
+
+def _warn(lines: Iterable[str]) -> None:
+    for line in dict.fromkeys(lines):
+        print(printable(f"group: warning: {line}"), file=sys.stderr)

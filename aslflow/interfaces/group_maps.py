@@ -1,191 +1,163 @@
-"""Mean maps and tests over subjects, in template space."""
+"""Mean maps and tests over subjects, in each template's space."""
 
-import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from aslflow.anatomy.template import AFFINE, SHAPE, load_template
-from aslflow.bids.derivatives.results import Result, absence, by_subject
-from aslflow.bids.derivatives.writing import write_table
-from aslflow.bids.images import load_mask, load_volume, save_image
-from aslflow.bids.text import read_json
+from aslflow.anatomy.spaces import Space, load_space
+from aslflow.bids.derivatives.results import Absence, Result, by_subject
+from aslflow.bids.derivatives.run_maps import in_space, load_map, units_of
+from aslflow.bids.images import save_image
 from aslflow.errors import InputError
 from aslflow.interfaces.activation import CLUSTER_COLUMNS
-from aslflow.interfaces.base import Step, traits
-from aslflow.interfaces.group import ResultsInputs
-from aslflow.methods.grid import Array, unmask
-from aslflow.methods.statistics import inference
+from aslflow.interfaces.group import SEED, TestingStep, add_table
+from aslflow.methods.grid import FWHM_PER_SIGMA, Array, same_grid, unmask, voxel_sizes
+from aslflow.methods.statistics.inference import ALPHA, Inference, permutation_test
+from aslflow.methods.statistics.summaries import Moments, known_mean, smooth_present
 from aslflow.methods.task.response import find_clusters
-from aslflow.planning.cohort import GroupModel
+from aslflow.planning import group_tests
+from aslflow.planning.group_tests import Finding, PlannedTest, Quantity, plan_tests
 from aslflow.record import Record
-from aslflow.settings import TEMPLATE
-
-_SPACE = f"space-{TEMPLATE}"
-_MAPS = {"cbf": "CBF", "desc-normalized_cbf": "normalised CBF", "att": "transit time"}
 
 
-class _Stack:
-    """One kind of map of every subject that has it: `maps` is (subjects, voxels), NaN where there are no data."""
-
-    def __init__(self, subjects: dict[str, list[Result]], name: str):
-        ending = f"{_SPACE}_{name}"
-        having = [r for own in subjects.values() for r in own if r.file(f"{ending}.nii.gz").exists()]
-        units = [read_json(result.file(f"{ending}.json")).get("Units", "") for result in having]
-        self.units = max(sorted(units), key=units.count, default="")
-        self.other_units = [result for result, unit in zip(having, units) if unit != self.units]
-        runs = by_subject([result for result, unit in zip(having, units) if unit == self.units])
-        self.subjects, self.region = list(runs), load_template().mask if runs else np.zeros(SHAPE, dtype=bool)
-        self.maps = np.empty((len(runs), self.region.sum()), dtype=np.float32)
-        for row, own in enumerate(runs.values()):
-            mean, _, count = inference.mean_and_sd(np.array([self._values(result, ending) for result in own]))
-            self.maps[row] = np.where(count > 0, mean, np.nan)
-
-    def _values(self, result: Result, ending: str) -> Array:
-        values = load_volume(result.file(f"{ending}.nii.gz")).data[self.region]
-        mask_file = result.file(f"{_SPACE}_desc-brain_mask.nii.gz")
-        return np.where(load_mask(mask_file)[self.region] if mask_file.exists() else values != 0, values, np.nan)
-
-    def save(
-        self, name: str, values: Array, units: str, description: str, subjects: Sequence[str], record: Record
-    ) -> None:
-        record.add_file(name, save_image(f"{name}.nii", unmask(values, self.region), AFFINE), units, description)
-        record.files[name]["Participants"] = [f"sub-{label}" for label in subjects]
-
-
-class _MapsInputs(ResultsInputs):
-    model = traits.Instance(GroupModel, desc="the formula, its contrasts and the subjects' values")
-    permutations = traits.Int(1000, usedefault=True, desc="for the family-wise error")
-
-
-class GroupMaps(Step):
-    """Average the maps in template space, and test contrasts by permutation."""
-
-    input_spec = _MapsInputs
+class GroupMaps(TestingStep):
+    """Average the maps in each template's space, and test contrasts there by permutation."""
 
     def _run(self, record: Record) -> None:
-        subjects, tested = self._usable(record), False
-        for name, what in _MAPS.items():
-            stack = _Stack(subjects, name)
-            if stack.subjects:
-                self._describe(stack, name, what, record)
-                if not tested and name != "att":
-                    self._test_model(stack, "", "", what, record)
-                    tested = True
-                    absent = [label for label in subjects if label not in stack.subjects]
-                    reason = f"it has no {what} in template space, so it is in the tables only"
-                    record.plots["left_out"] += [absence(f"sub-{label}", reason) for label in absent]
-        for prefix, label, kind, stack in self._task_stacks(subjects):
-            ending, what = "_desc-bold" if kind == "bold" else "", f"{label}, {kind}"
-            record.plots["left_out"] += [
-                absence(r.stem.name, f"its {what} is not in {stack.units}") for r in stack.other_units
-            ]
-            if len(stack.subjects) < 3:
-                record.notes.append(f"Too few subjects to test {what}: {len(stack.subjects)} of at least 3.")
-                continue
-            self._test(
-                stack,
-                stack.subjects,
-                np.ones((len(stack.subjects), 1)),
-                np.ones(1),
-                f"{prefix}{_SPACE}_contrast-{label}{ending}",
-                what,
-                record,
+        self._findings: list[Finding] = []
+        self._left_out: list[Absence] = []
+        for name in self.inputs.cohort.spaces:
+            try:
+                space = load_space(name)
+                self._resting(space, record)
+                self._tasks(space, record)
+            except InputError as error:
+                record.add_problem(error, self.failure_flag)
+        self.give(findings=self._findings, left_out=self._left_out)
+
+    def _resting(self, space: Space, record: Record) -> None:
+        cohort = self.inputs.cohort
+        runs = {quantity: self._having(cohort.tested, space, quantity) for quantity in group_tests.RESTING}
+        # Relative flow is tested only where no run has absolute flow.
+        flow = group_tests.CBF if runs[group_tests.CBF] else group_tests.NORMALIZED
+        reason = f"it has no {flow.words} in {space.name} space, so it is not in those maps"
+        having = {run.name for run in runs[flow]}
+        self._left_out += [Absence(run.name, reason) for run in cohort.tested if run.name not in having]
+        for quantity in filter(runs.get, runs):
+            model = cohort.model if quantity != group_tests.NORMALIZED or quantity == flow else None
+            tests = [test for own in plan_tests(quantity, runs[quantity], model, record) for test in own]
+            rows, moments = _load(runs[quantity], tests[0].rows if tests else [], space, quantity)
+            _save_moments(moments, runs[quantity], space, quantity, record)
+            self._test(tests, rows, space, record)
+
+    def _tasks(self, space: Space, record: Record) -> None:
+        for quantity, runs in group_tests.task_quantities(self.inputs.cohort.tested):
+            runs = self._having(runs, space, quantity)
+            for tests in filter(None, plan_tests(quantity, runs, self.inputs.cohort.model, record) if runs else ()):
+                rows, _ = _load([run for row in tests[0].rows for run in row], tests[0].rows, space, quantity)
+                self._test(tests, rows, space, record)
+
+    def _having(self, results: Sequence[Result], space: Space, quantity: Quantity) -> list[Result]:
+        """The runs that have this map, in the units that most of them have."""
+        having = [result for result in results if result.has(in_space(space.name, quantity.image))]
+        units = [units_of(result, space.name, quantity.image) for result in having]
+        usual = max(sorted(set(units)), key=units.count, default="")
+        reason = f"its {quantity.words} is not in {usual}"
+        self._left_out += [Absence(result.name, reason) for result, own in zip(having, units) if own != usual]
+        return [result for result, own in zip(having, units) if own == usual]
+
+    def _test(self, tests: Sequence[PlannedTest], rows: Array, space: Space, record: Record) -> None:
+        """Smooth the design's rows, write each person's changes, scale the rows, and test each contrast."""
+        if not tests:
+            return
+        settings, place = self.inputs.cohort.settings, f"space-{space.name}"
+        units = units_of(tests[0].rows[0][0], space.name, tests[0].quantity.image)
+        if settings.group_fwhm:
+            smooth_present(rows, space.mask, settings.group_fwhm / FWHM_PER_SIGMA / voxel_sizes(space.affine))
+        for test in tests:
+            _save_changes(test, rows, units, space, record)
+        shared = self.scale(rows, tests[0]) | {
+            "SmoothingFWHM": settings.group_fwhm,
+            "Inference": settings.group_inference,
+        }
+        for test in tests:
+            stem = test.quantity.stem(place, test.label)
+            found = permutation_test(
+                rows, test.hypothesis, settings.n_permutations, SEED, settings.group_inference, space.mask
             )
-            self._test_model(stack, prefix, f"In{label}{ending}", what, record)
-        if self.given("model") and not any("_stat-mean_" in name for name in record.files):
-            remedy = f"add --output-spaces {TEMPLATE} at the participant level"
-            record.add_problem(
-                InputError("--group-formula needs maps in template space, and there are none", remedy),
-                "incomplete",
-            )
+            keys = shared | self.describe(test, found, stem, record)
+            maps = {
+                "effect": (found.effect, units),
+                "z": (found.z, "z"),
+                "logp": (np.log10(1 / found.p_fwe), "-log10 of the family-wise corrected p"),
+            }
+            description = f"Contrast {test.label} in {test.quantity.words}: {test.meaning}"
+            for kind, (values, unit) in maps.items():
+                _save(f"{stem}_stat-{kind}_statmap", values, unit, description, space, record, **keys)
+            clusters = _clusters(found, space)
+            description = "Voxels with a corrected p under 0.05: volume in mm³, peak in mm"
+            add_table(record, f"{stem}_clusters", clusters, description, *CLUSTER_COLUMNS, "p_fwe")
+            self._findings.append(Finding(test, place, units, clusters, found.arrangements))
 
-    def _usable(self, record: Record) -> dict[str, list[Result]]:
-        misplaced = [result for result in self.inputs.results if "registration" in result.flags]
-        record.plots["left_out"] += [
-            absence(r.stem.name, "its registration is flagged, so it is in no map") for r in misplaced
-        ]
-        if self.given("model"):
-            record.notes += self.inputs.model.notes
-            missing = self.inputs.model.missing.items()
-            record.plots["left_out"] += [
-                absence(f"sub-{label}", f"{why}, so it is not in the model") for label, why in missing
-            ]
-        return by_subject([result for result in self.inputs.results if result not in misplaced])
 
-    def _describe(self, stack: _Stack, name: str, what: str, record: Record) -> None:
-        *entities, suffix = name.split("_")
-        kinds = (
-            ("mean", stack.units, "Mean"),
-            ("sd", stack.units, "Standard deviation of"),
-            ("count", "subjects", "Subjects with"),
-        )
-        for (stat, units, text), values in zip(kinds, inference.mean_and_sd(stack.maps)):
-            stack.save(
-                "_".join([_SPACE, *entities, f"stat-{stat}", suffix]),
-                values,
-                units,
-                f"{text} {what}",
-                stack.subjects,
-                record,
-            )
+def _load(
+    results: Sequence[Result], rows: Sequence[Sequence[Result]], space: Space, quantity: Quantity
+) -> tuple[Array, Moments]:
+    """Read each run once: the mean map of each row's runs, (rows, voxels), and the moments over subjects."""
+    stack = np.empty((len(rows), space.mask.sum()), dtype=np.float32)
+    moments = Moments(stack.shape[1])
+    for subject, runs in by_subject(results).items():
+        maps = {run.name: _values(run, space, quantity) for run in runs}
+        moments.add(known_mean(maps.values()))
+        for number in (number for number, row in enumerate(rows) if row[0].subject == subject):
+            stack[number] = known_mean(maps[run.name] for run in rows[number])
+    return stack, moments
 
-    def _task_stacks(self, subjects: dict[str, list[Result]]) -> Iterator[tuple[str, str, str, _Stack]]:
-        """Each task contrast; one that several tasks share is kept apart by task."""
-        runs: dict[str, dict[str, list[Result]]] = {}
-        for result in (result for own in subjects.values() for result in own):
-            for label in result.matching(rf"{_SPACE}_contrast-([^_]+)_desc-perfusion_stat-effect_statmap\.json"):
-                runs.setdefault(label, {}).setdefault(result.entities.get("task", ""), []).append(result)
-        for label, tasks in sorted(runs.items()):
-            for task, kind in itertools.product(sorted(tasks), ("perfusion", "bold")):
-                stack = _Stack(by_subject(tasks[task]), f"contrast-{label}_desc-{kind}_stat-effect_statmap")
-                if stack.subjects:
-                    yield f"task-{task}_" if len(tasks) > 1 else "", label, kind, stack
 
-    def _test_model(self, stack: _Stack, prefix: str, ending: str, what: str, record: Record) -> None:
-        model: GroupModel | None = self.given("model")
-        try:
-            if model:
-                subjects = [label for label in stack.subjects if label in model.values]
-                design = model.design(subjects)
-                for label, weights in model.contrasts(design).items():
-                    stem, terms = (
-                        f"{prefix}{_SPACE}_contrast-{label}{ending}",
-                        dict(zip(design.names, weights.tolist())),
-                    )
-                    told = " ".join(f"{weight:+g} × {name}" for name, weight in terms.items() if weight)
-                    self._test(stack, subjects, design.matrix, weights, stem, f"{label} in {what}: {told}", record)
-                    record.files[f"{stem}_stat-effect_statmap"] |= {
-                        "Formula": model.formula,
-                        "Weights": terms,
-                    }
-        except InputError as error:
-            record.add_problem(error, "incomplete")
+def _values(result: Result, space: Space, quantity: Quantity) -> Array:
+    values, affine = load_map(result, space.name, quantity.image)
+    if not same_grid(values.shape, affine, space.shape, space.affine):
+        file = result.file(f"{in_space(space.name, quantity.image)}.nii.gz")
+        remedy = "use the TemplateFlow folder that the participant level used, or repeat that level"
+        raise InputError(f"it is not on the grid that {space.name} has here", remedy, file)
+    return values[space.mask]
 
-    def _test(
-        self,
-        stack: _Stack,
-        subjects: list[str],
-        design: Array,
-        weights: Array,
-        stem: str,
-        what: str,
-        record: Record,
-    ) -> None:
-        maps = stack.maps if subjects == stack.subjects else stack.maps[np.isin(stack.subjects, subjects)]
-        found = inference.permutation_test(maps, design, weights, self.inputs.permutations)
-        for kind, values, units in zip(
-            found._fields, found, (stack.units, "z", "-log10 of the family-wise corrected p")
-        ):
-            stack.save(f"{stem}_stat-{kind}_statmap", values, units, f"Contrast {what}", subjects, record)
-        record.files[f"{stem}_stat-logp_statmap"] |= {"Permutations": self.inputs.permutations, "Seed": 0}
-        clusters = find_clusters(
-            unmask(found.z, stack.region), unmask(found.logp > inference.SIGNIFICANT, stack.region), AFFINE
-        )
-        record.plots[f"{stem}_stat-z_statmap"] = clusters
-        path = write_table(f"{stem}.tsv", clusters, CLUSTER_COLUMNS)
-        record.add_file(
-            f"{stem}_clusters", path, None, "Voxels with a corrected p under 0.05: volume in mm³, peak in mm"
-        )
-        if len(subjects) < 6:
-            record.notes.append(f"With {len(subjects)} subjects, permutations cannot make {what} significant.")
+
+def _save(name: str, values: Array, units: str, description: str, space: Space, record: Record, **keys: Any) -> None:
+    volume = unmask(np.nan_to_num(values).astype(np.float32), space.mask)
+    record.add_file(name, save_image(f"{name.rpartition('/')[2]}.nii.gz", volume, space.affine), units, description)
+    record.files[name] |= keys
+
+
+def _save_moments(moments: Moments, runs: Sequence[Result], space: Space, quantity: Quantity, record: Record) -> None:
+    *entities, suffix = quantity.image.split("_")
+    units = units_of(runs[0], space.name, quantity.image)
+    people = [f"sub-{label}" for label in by_subject(runs)]
+    for kind, values, unit, words in (
+        ("mean", moments.mean, units, "Mean"),
+        ("sd", moments.sd, units, "Standard deviation of"),
+        ("count", moments.count, "subjects", "Subjects with"),
+    ):
+        name = "_".join([f"space-{space.name}", *entities, f"stat-{kind}", suffix])
+        _save(name, values, unit, f"{words} {quantity.words}", space, record, Participants=people)
+
+
+def _save_changes(test: PlannedTest, rows: Array, units: str, space: Space, record: Record) -> None:
+    stem = test.quantity.stem(f"space-{space.name}", test.label)
+    description = f"This person's change in {test.quantity.words}: {test.meaning}"
+    for subject, change in test.changes(rows):
+        _save(f"changes/{subject}_{stem}_stat-absolute_change", change.absolute, units, description, space, record)
+        # A task's effect is itself a change, and can have either sign.
+        if not test.quantity.condition:
+            _save(f"changes/{subject}_{stem}_stat-percent_change", change.percent(), "%", description, space, record)
+
+
+def _clusters(found: Inference, space: Space) -> list[dict[str, Any]]:
+    """The significant clusters, each with the corrected p of its peak."""
+    p_fwe = unmask(found.p_fwe, space.mask)
+    clusters = find_clusters(unmask(found.z, space.mask), space.mask & (p_fwe < ALPHA), space.affine)
+    for cluster in clusters:
+        peak = np.linalg.solve(space.affine, [cluster["x"], cluster["y"], cluster["z"], 1])[:3].round().astype(int)
+        cluster["p_fwe"] = p_fwe[tuple(peak)]
+    return [{key: np.asarray(value).item() for key, value in cluster.items()} for cluster in clusters]

@@ -3,7 +3,7 @@
 import ast
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from aslflow.errors import InputError
 from aslflow.methods.grid import Array
 
 _MAX_LENGTH = 1000
+_SIGNS = str.maketrans({"+": "Plus", "-": "Minus", "<": "Under", ">": "Over", ".": "p", "/": "Per"})
 
 
 def as_label(name: str) -> str:
@@ -18,13 +19,39 @@ def as_label(name: str) -> str:
     return re.sub("[^A-Za-z0-9]", "", unicodedata.normalize("NFKD", name))
 
 
+def distinct_labels(names: Sequence[str], taken: Sequence[str] = ()) -> list[str]:
+    """A label for each name. No two are alike, nor like any that is `taken`, even where file names ignore case.
+
+    Where letters and digits do not tell names apart their signs are spelled out; failing that, they are numbered.
+
+    >>> distinct_labels(["age", "e4+", "e4-"])
+    ['age', 'e4Plus', 'e4Minus']
+    """
+    plain = [as_label(name).lower() for name in names]
+    used, labels = {"", *(label.lower() for label in taken)}, []
+    for name, letters in zip(names, plain):
+        label = stem = as_label(name.translate(_SIGNS) if plain.count(letters) > 1 else name)
+        number = 1
+        while label.lower() in used:
+            number += 1
+            label = f"{stem}No{number}"
+        used.add(label.lower())
+        labels.append(label)
+    return labels
+
+
+def is_named(contrast: str) -> bool:
+    """Whether a contrast starts with `NAME=`. The sign in a level such as `age[>=65]` names nothing."""
+    return bool(re.match(r"[^=\[<>]*=", contrast))
+
+
 def split_contrast(text: str) -> tuple[str, str]:
     """The label and the expression of `NAME=EXPRESSION`; an expression alone names itself."""
-    name, equals, expression = text.partition("=")
-    label = as_label(name if equals else name.replace("-", "Minus"))
+    name, expression = text.split("=", 1) if is_named(text) else (text.replace("-", "Minus"), text)
+    label = as_label(name)
     if not label:
         raise InputError(f"the contrast {text!r} has no name", "write NAME=EXPRESSION, as in gain=left-right")
-    return label, expression if equals else name
+    return label, expression
 
 
 def contrast_weights(expression: str, terms: Mapping[str, Array], known: list[str]) -> Array:

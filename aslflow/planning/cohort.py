@@ -1,106 +1,159 @@
-"""Who takes part in a group's statistics, under which model, and where their runs are not alike."""
+"""Who takes part in a group's results, and why the others do not."""
 
-import json
+import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from aslflow.bids.derivatives.results import Result
+from aslflow.bids.derivatives.group_store import GroupStore
+from aslflow.bids.derivatives.results import Absence, Result, by_subject, find_results
+from aslflow.bids.inputs.atlas import Atlas, find_atlases
+from aslflow.bids.inputs.dataset import read_filters
+from aslflow.bids.inputs.exclusions import Exclusion, read_exclusions
 from aslflow.bids.inputs.participants import Participants
-from aslflow.bids.text import column_key
 from aslflow.errors import InputError
-from aslflow.methods.expressions import as_label, split_contrast
-from aslflow.methods.grid import Array
-from aslflow.methods.statistics.design import GroupDesign, column_of, formula_terms, group_design
+from aslflow.planning import cohort_warnings
+from aslflow.planning.group_model import GroupModel, RunColumns
 from aslflow.settings import Settings
 
-_COMPARED_FACTS = ("Model", "Subtraction", "Transit", "SpatialPrior", "Segmentation", "M0Source")
+_SWAPPED = "its flow is negative, so it is in no summary, map or test"
+_MISPLACED = "its registration is flagged, so it is in no map or test"
 
 
-@dataclass(frozen=True)
-class GroupModel:
-    """A formula with its contrasts; each subject's values of its columns; and why other subjects have none."""
+@dataclass(frozen=True, kw_only=True)
+class Cohort:
+    """All that is decided about a group analysis before any map is loaded.
 
-    formula: str
-    expressions: tuple[str, ...]
-    values: dict[str, dict[str, float | str]]
-    missing: dict[str, str]
-    notes: list[str]
+    Attributes
+    ----------
+    results : the runs that are selected, finished, up to date and not excluded.
+    left_out : who is missing from all or some of the results.
+    exclusions : the rows of the user's exclusion file.
+    model : the formula with its contrasts and each run's values, if there is one.
+    atlases : those of `--atlas`.
+    columns : what the page can split runs by: for each column, each run's value.
+    warnings : what the user should know before trusting the results.
+    """
 
-    @classmethod
-    def read(cls, settings: Settings, participants_file: Path, subjects: Sequence[str]) -> "GroupModel | None":
-        """The model that the settings ask for, if any; raise `InputError` for an unknown column."""
-        if not settings.group_formula:
-            if settings.group_contrast:
-                raise InputError("--group-contrast needs --group-formula", "name the columns of participants.tsv there")
-            return None
-        participants = Participants(participants_file)
-        names = {column_of(factor) for term in formula_terms(settings.group_formula) for factor in term}
-        if unknown := sorted(name for name in names if column_key(name) not in participants.table.columns):
-            remedy = f"join some of {', '.join(participants.table.columns)} with +, : or *"
-            raise InputError(
-                f"--group-formula names the column {unknown[0]!r}, which is unknown",
-                remedy,
-                participants_file,
-            )
-        columns = {name: participants.values(column_key(name)) for name in sorted(names)}
-        model = cls(settings.group_formula, settings.group_contrast, {}, {}, participants.table.notes)
-        for subject in subjects:
-            row = participants.row(subject)
-            cells = (
-                {}
-                if row is None
-                else {name: cell for name, column in columns.items() if (cell := column[row]) is not None}
-            )
-            if row is not None and len(cells) == len(columns):
-                model.values[subject] = cells
-            else:
-                lacking = ", ".join(name for name in columns if name not in cells)
-                model.missing[subject] = (
-                    "it is missing from participants.tsv"
-                    if row is None
-                    else f"its {lacking} is n/a in participants.tsv"
-                )
-        return model
+    settings: Settings
+    store: GroupStore
+    results: list[Result]
+    left_out: list[Absence]
+    exclusions: list[Exclusion]
+    model: GroupModel | None
+    atlases: list[Atlas]
+    columns: dict[str, dict[str, float | str]]
+    warnings: list[str]
 
-    def design(self, subjects: Sequence[str]) -> GroupDesign:
-        """The design for these subjects."""
-        if len(subjects) < 3:
-            raise InputError(
-                f"too few subjects: {len(subjects)} have maps and all the values of {self.formula!r}",
-                "include more",
-            )
-        table = {name: [self.values[subject][name] for subject in subjects] for name in self.values[subjects[0]]}
-        return group_design(self.formula, table, len(subjects))  # type: ignore[arg-type]
+    @property
+    def summarised(self) -> list[Result]:
+        """The runs that count in means over subjects."""
+        return [result for result in self.results if "negative_cbf" not in result.flags]
 
-    def contrasts(self, design: GroupDesign) -> dict[str, Array]:
-        """The weights by label: those asked for, or each term by itself."""
-        if self.expressions:
-            return {label: design.weights(expression) for label, expression in map(split_contrast, self.expressions)}
-        # A category of two levels is named by its column alone.
-        names = [
-            name.partition("[")[0] if name.partition("[")[0] in design.terms and ":" not in name else name
-            for name in design.names
-        ]
-        return {as_label(name.replace(":", "By")): design.terms[name] for name in names[1:] or names}
+    @property
+    def tested(self) -> list[Result]:
+        """The runs that count in maps and tests."""
+        return [result for result in self.summarised if "registration" not in result.flags]
+
+    @property
+    def spaces(self) -> list[str]:
+        """The templates that there are maps in; with `--output-spaces`, only those."""
+        found = {space for result in self.tested for space in result.matching(r"space-([^_]+)_.*\.nii\.gz")}
+        return sorted((found - {"T1w"}) & set(self.settings.output_spaces or found))
+
+    @property
+    def size(self) -> str:
+        """How many subjects and runs there are, in words."""
+        return f"subjects: {len(by_subject(self.results))}, runs: {len(self.results)}"
 
 
-def differences(results: Sequence[Result]) -> list[str]:
-    """A warning for each fact of the acquisition or the analysis in which the runs differ."""
-    facts: dict[str, dict[str, list[str]]] = {}
+def read_cohort(bids_dir: Path, output_dir: Path, settings: Settings) -> Cohort:
+    """Find the results and apply the settings to them; raise `InputError` for a wrong call."""
+    store, warnings = GroupStore(output_dir, settings.group_name), _filter_warnings(settings)
+    if settings.exclude and store.owns(settings.exclude):
+        raise InputError("the group level writes this file anew", "copy it under another name", settings.exclude)
+    exclusions = read_exclusions(settings.exclude, warnings) if settings.exclude else []
+    found, left_out = find_results(output_dir, bids_dir, settings)
+    reasons = _excluded_by_file(exclusions, [run.name for run in found] + [row.name for row in left_out], warnings)
+    reasons = _with_joint_fits(found, _excluded_by_flags(found, settings), reasons)
+    results = [result for result in found if result.name not in reasons]
+    left_out += [Absence(result.name, reasons[result.name]) for result in found if result.name in reasons]
+    if not results:
+        first = f" ({left_out[0].name}: {left_out[0].reason})" if left_out else ""
+        remedy = "exclude less" if found else "run the participant level first, or select other runs"
+        raise InputError(f"it holds no finished ASL run to use{first}", remedy, output_dir)
+    left_out += [Absence(run.name, _SWAPPED) for run in results if "negative_cbf" in run.flags]
+    left_out += [Absence(run.name, _MISPLACED) for run in results if "registration" in run.flags]
+    columns = RunColumns(Participants(bids_dir / "participants.tsv"), results)
+    model = GroupModel.read(settings, columns)
+    if model:
+        left_out += model.missing
+        warnings += model.notes
+    warnings += cohort_warnings.about(results, model)
+    return Cohort(
+        settings=settings,
+        store=store,
+        results=results,
+        left_out=left_out,
+        exclusions=exclusions,
+        model=model,
+        atlases=find_atlases(settings.atlas),
+        columns=_readable(columns),
+        warnings=warnings,
+    )
+
+
+def _filter_warnings(settings: Settings) -> list[str]:
+    others = sorted(set(read_filters(settings)) - {"asl"})
+    told = f"The group level obeys the query for asl in --bids-filter-file; that for {', '.join(others)} has no effect."
+    return [told] if others else []
+
+
+def _excluded_by_file(exclusions: Sequence[Exclusion], names: Sequence[str], warnings: list[str]) -> dict[str, str]:
+    reasons: dict[str, list[str]] = {}
+    for row in exclusions:
+        covered = row.covered(names)
+        for name in covered:
+            reasons.setdefault(name, []).append(row.reason or "no reason is given")
+        if not covered:
+            warnings.append(f"Line {row.line} of --exclude names {row.name}, which matches no selected run.")
+    return {name: f"excluded by --exclude: {'; '.join(dict.fromkeys(texts))}" for name, texts in reasons.items()}
+
+
+def _excluded_by_flags(results: Sequence[Result], settings: Settings) -> dict[str, str]:
+    options = dict.fromkeys(settings.exclude_flags, "--exclude-flags")
+    if settings.on_motion == "exclude":
+        options["motion"] = "--on-motion exclude"
+    reasons = {}
     for result in results:
-        constants = {key: c["Value"] for key, c in result.sidecar.get("Constants", {}).items() if c["Source"] != "data"}
-        own = {key: result.sidecar[key] for key in _COMPARED_FACTS if key in result.sidecar}
-        for key, value in (result.sidecar.get("Acquisition", {}) | own | constants).items():
-            facts.setdefault(key, {}).setdefault(json.dumps(value), []).append(result.stem.name)
-    facts.pop("M0Estimate", None)
-    return [
-        f"The runs differ in {key}, which can pass for a difference in flow: "
-        + "; ".join(
-            f"{value} in {', '.join(names) if len(names) < 4 else f'{len(names)} runs'}"
-            for value, names in list(values.items())[:6]
-        )
-        + "."
-        for key, values in facts.items()
-        if len(values) > 1
-    ]
+        if flags := [flag for flag in result.flags if flag in options]:
+            by = " and ".join(dict.fromkeys(options[flag] for flag in flags))
+            reasons[result.name] = f"excluded by {by}: it is flagged {', '.join(flags)}"
+    return reasons
+
+
+def _with_joint_fits(results: Sequence[Result], by_flags: dict[str, str], by_file: dict[str, str]) -> dict[str, str]:
+    """All reasons to leave runs out. A joint fit counts in place of its members, unless it holds an excluded one.
+
+    A member's flags are about its fit alone, such as a delay too short by itself; only motion spoils the joint fit too.
+    """
+    reasons = by_flags | by_file
+    reasons |= {name: f"{by_file[name]}; {by_flags[name]}" for name in by_file.keys() & by_flags.keys()}
+    spoiled = by_file.keys() | {name for name, reason in by_flags.items() if re.search("flagged .*motion", reason)}
+    for joint in (result for result in results if result.members):
+        if bad := [name for name in joint.members if name in spoiled]:
+            reasons.setdefault(joint.name, f"it is a joint fit that includes the excluded {', '.join(bad)}")
+        else:
+            reasons |= dict.fromkeys(joint.members, f"the joint fit {joint.name} stands for it")
+    return reasons
+
+
+def _readable(columns: RunColumns) -> dict[str, dict[str, float | str]]:
+    """The columns that tell runs apart. One that the formula does not need must not stop the analysis."""
+    found = {}
+    with suppress(InputError):
+        for name in columns.descriptive:
+            with suppress(InputError):
+                found[name] = columns.read(name).values
+    return {name: values for name, values in found.items() if len(set(values.values())) > 1}

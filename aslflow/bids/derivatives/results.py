@@ -1,33 +1,46 @@
 """The participant level's results, as the group level reads them."""
 
+import os
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from aslflow.bids.derivatives.quality_row import QUALITY
 from aslflow.bids.derivatives.store import changed_source, read_entry, subject_entries
-from aslflow.bids.inputs.dataset import is_selected
 from aslflow.bids.inputs.participants import Participants
-from aslflow.bids.names import parse_name
+from aslflow.bids.inputs.selection import Selection, entities_of
+from aslflow.bids.names import join_entities, parse_name
 from aslflow.bids.text import is_missing, read_table, split_number
 from aslflow.errors import InputError
 from aslflow.settings import Settings
 
+# These analyses have no quality row, and may share their name with one that has.
+_NOT_RUNS = ("anat", "combined", "dualflip")
+_ASL_FILE = re.compile(r"sub-[^_ ]+(_[a-zA-Z]+-[^_ ]+)*_asl\.nii(\.gz)?")
+_NEVER_PROCESSED = "it has no participant-level results"
+
 
 @dataclass(frozen=True)
 class Result:
-    """A finished run: the start of its files' paths, its quality row, and that row's sidecar."""
+    """A finished run: the start of its files' paths, its quality row, that row's sidecar, and who wrote them."""
 
     stem: Path
-    quality: dict[str, Any]
-    sidecar: dict[str, Any]
+    quality: dict[str, Any] = field(repr=False)
+    sidecar: dict[str, Any] = field(repr=False)
+    version: str | None = None
 
     @property
+    def name(self) -> str:
+        """Its entities, as its files' names start."""
+        return self.stem.name
+
+    @cached_property
     def entities(self) -> dict[str, str]:
         """The run's entities."""
-        return parse_name(f"{self.stem.name}_x").entities
+        return entities_of(self.name)
 
     @property
     def subject(self) -> str:
@@ -37,31 +50,58 @@ class Result:
     @property
     def flags(self) -> list[str]:
         """Its flags."""
-        return str(self.quality.get("flags") or "").split(",")
+        return [flag for flag in str(self.quality.get("flags") or "").split(",") if flag]
+
+    @property
+    def members(self) -> list[str]:
+        """The names of the runs that it is a joint fit of, if it is one."""
+        return list(self.sidecar.get("JointOf", []))
+
+    @property
+    def series(self) -> list[str]:
+        """The names of the raw ASL series that it was made from."""
+        return _series_names(self.sidecar.get("Sources", []))
+
+    @cached_property
+    def endings(self) -> list[str]:
+        """What follows the entities in the names of its files, and of any run whose name extends its own."""
+        start = f"{self.name}_"
+        return sorted(name.removeprefix(start) for name in os.listdir(self.stem.parent) if name.startswith(start))
 
     def file(self, ending: str) -> Path:
         """One of its files, which need not exist."""
         return Path(f"{self.stem}_{ending}")
 
+    def has(self, name: str) -> bool:
+        """Whether it has the image whose name ends so."""
+        return f"{name}.nii.gz" in self.endings
+
     def matching(self, pattern: str) -> list[str]:
         """What a regular expression's group finds in the endings of its files."""
-        start = f"{self.stem.name}_"
-        names = sorted(file.name[len(start) :] for file in self.stem.parent.iterdir() if file.name.startswith(start))
-        return [found[1] for name in names if (found := re.fullmatch(pattern, name))]
+        return [found[1] for ending in self.endings if (found := re.fullmatch(pattern, ending))]
 
 
-def by_subject(results: Sequence[Result]) -> dict[str, list[Result]]:
-    """Each subject's runs, without those whose label and control are swapped."""
+@dataclass(frozen=True)
+class Absence:
+    """A subject, session or run that is left out of some or all of the group's results, and why."""
+
+    name: str
+    reason: str
+
+
+def by_subject(results: Iterable[Result]) -> dict[str, list[Result]]:
+    """Each subject's runs."""
     subjects: dict[str, list[Result]] = {}
     for result in results:
-        if "negative_cbf" not in result.flags:
-            subjects.setdefault(result.subject, []).append(result)
+        subjects.setdefault(result.subject, []).append(result)
     return subjects
 
 
-def absence(name: str, reason: str) -> dict[str, str]:
-    """A row of the table of who was left out."""
-    return {"participant_id": name.split("_")[0], "name": name, "reason": reason}
+def measure_names(results: Iterable[Result]) -> list[str]:
+    """The numeric columns that any of these quality rows has."""
+    rows = [result.quality for result in results]
+    words = {name for row in rows for name, value in row.items() if isinstance(value, str)} | {"flags"}
+    return [name for name in dict.fromkeys(name for row in rows for name in row) if name not in words]
 
 
 def read_rows(path: Path, required: str) -> list[dict[str, Any]]:
@@ -75,16 +115,16 @@ def read_rows(path: Path, required: str) -> list[dict[str, Any]]:
     return [{name: value(name, cell) for name, cell in zip(columns, row)} for row in zip(*columns.values())]
 
 
-def find_results(output_dir: Path, bids_dir: Path, settings: Settings) -> tuple[list[Result], list[dict[str, str]]]:
-    """The selected runs that are finished and up to date, and the others with their reasons."""
+def find_results(output_dir: Path, bids_dir: Path, settings: Settings) -> tuple[list[Result], list[Absence]]:
+    """The selected runs that are finished and up to date; and those that failed, are stale or were never processed."""
     wanted = {label.removeprefix("sub-") for label in settings.participant_label}
     present = {path.name[4:] for root in (output_dir, bids_dir) for path in root.glob("sub-*") if path.is_dir()}
+    away, selection = _raw_data_are_elsewhere(bids_dir, present), Selection(settings)
     results, left_out = [], []
-    away = _raw_data_are_elsewhere(bids_dir, present)
     for label in sorted(wanted or present):
-        own, absent = _subject_results(output_dir, None if label in away else bids_dir, label, settings)
+        own, absent = _subject_results(output_dir, None if label in away else bids_dir, label, selection.takes)
         results += own
-        left_out += absent if own or absent else [absence(f"sub-{label}", "it has no participant-level results")]
+        left_out += absent
     return results, left_out
 
 
@@ -101,24 +141,48 @@ def _raw_data_are_elsewhere(bids_dir: Path, labels: set[str]) -> set[str]:
 
 
 def _subject_results(
-    output_dir: Path, bids_dir: Path | None, label: str, settings: Settings
-) -> tuple[list[Result], list[dict[str, str]]]:
-    reasons = {}
-    for entry in subject_entries(output_dir, label).values():
-        if entry["Kind"] == "asl" and is_selected(entry["Entities"], settings):
-            if entry["Status"] != "done":
-                reasons[entry["Name"]] = (
-                    f"{entry['Status']}: {entry['Error']}" if "Error" in entry else "it was interrupted"
-                )
-            elif bids_dir and (changed := changed_source(entry, bids_dir)):
-                reasons[entry["Name"]] = f"{changed} has changed or gone since: repeat the participant level"
+    output_dir: Path, bids_dir: Path | None, label: str, takes: Callable[[str, Sequence[str]], bool]
+) -> tuple[list[Result], list[Absence]]:
+    entries = {e["Name"]: e for e in subject_entries(output_dir, label).values() if e["Kind"] not in _NOT_RUNS}
+    reasons = {name: reason for name, entry in entries.items() if (reason := _unusable(entry, bids_dir))}
     results = []
     for table in sorted((output_dir / f"sub-{label}").glob(f"**/perf/sub-*_{QUALITY}.tsv")):
         stem = table.with_name(table.name.removesuffix(f"_{QUALITY}.tsv"))
-        if stem.name not in reasons and is_selected(parse_name(table).entities, settings):
-            sidecar = read_entry(table.with_suffix(".json"))
+        if stem.name not in reasons:
+            sidecar, version = read_entry(table.with_suffix(".json")), entries.get(stem.name, {}).get("Version")
             try:
-                results.append(Result(stem, read_rows(table, "flags")[0], sidecar))
+                results.append(Result(stem, read_rows(table, "flags")[0], sidecar, version))
             except (InputError, IndexError):
                 reasons[stem.name] = f"{table.name} is damaged: remove it, and repeat the participant level"
-    return results, [absence(name, reason) for name, reason in reasons.items()]
+    series = {name: _series_names(entries.get(name, {}).get("Sources", [])) for name in reasons}
+    series |= {result.name: result.series for result in results}
+    if bids_dir:
+        reasons |= dict.fromkeys(_unprocessed(bids_dir / f"sub-{label}", series, reasons), _NEVER_PROCESSED)
+    if not results and not reasons:
+        return [], [Absence(f"sub-{label}", _NEVER_PROCESSED)]
+    return (
+        [result for result in results if takes(result.name, result.series)],
+        [Absence(name, reason) for name, reason in sorted(reasons.items()) if takes(name, series.get(name, []))],
+    )
+
+
+def _unusable(entry: Mapping[str, Any], bids_dir: Path | None) -> str | None:
+    if entry["Status"] != "done":
+        return f"{entry['Status']}: {entry['Error']}" if "Error" in entry else "it was interrupted"
+    if bids_dir and (changed := changed_source(entry, bids_dir)):
+        return f"{changed} has changed or gone since: repeat the participant level"
+    return None
+
+
+def _series_names(files: Iterable[str | Path]) -> list[str]:
+    names = [parse_name(file) for file in files if _ASL_FILE.fullmatch(Path(file).name)]
+    return [join_entities(name.entities) for name in names if name.entities.get("part", "mag") == "mag"]
+
+
+def _unprocessed(folder: Path, series: Mapping[str, Sequence[str]], failed: Iterable[str]) -> list[str]:
+    """A subject's raw series that are in no result and no failure; `series` has those that each was made from."""
+    raw = _series_names([*folder.glob(f"perf/{folder.name}_*"), *folder.glob(f"ses-*/perf/{folder.name}_*")])
+    known = {*series, *(name for names in series.values() for name in names)}
+    # A pair of series that was refused has no sources, and is named for the entities that the two share.
+    pairs = [entities_of(name).items() for name in failed if name not in raw and not series[name]]
+    return [name for name in raw if name not in known and not any(p <= entities_of(name).items() for p in pairs)]
