@@ -79,7 +79,7 @@ def _in_words(error: float | None) -> str:
 
 def sentence(doubt: Mapping[str, str]) -> str:
     """An explained doubt in one line."""
-    return f"{doubt['Cause']}: {doubt['Size']}. Remedy: {doubt['Remedy']}."
+    return f"{doubt['Cause']}. Effect: {doubt['Size']}. Remedy: {doubt['Remedy']}."
 
 
 def explained_flags(provenance: Mapping[str, Any]) -> list[tuple[str, str]]:

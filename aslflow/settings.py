@@ -8,13 +8,14 @@ from pathlib import Path
 
 from aslflow.doubts import FLAGS
 from aslflow.errors import InputError
+from aslflow.model_table import MODELS
 
 TEMPLATE = "MNI152NLin2009aSym"
 
 CHOICES = {
     "on_motion": ("flag", "exclude"),
     "subtraction": ("auto", "pairwise", "adjacent", "surround", "sinc"),
-    "model": ("auto", "consensus", "kinetic", "steady-state", "fair-t1"),
+    "model": ("auto", *MODELS),
     "transit": ("voxel", "pooled"),
     "segmentation": ("auto", "r1", "t1w", "none"),
     "output_spaces": ("asl", "T1w", TEMPLATE),
@@ -123,6 +124,10 @@ class Settings:
         if self.group_name is not None and not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_+-]{0,63}", self.group_name):
             raise InputError(f"--group-name is {self.group_name!r}", "give up to 64 letters, digits, - and _")
 
+    def given(self) -> list[str]:
+        """The names of the settings that differ from their defaults."""
+        return [field.name for field in fields(self) if getattr(self, field.name) != field.default]
+
     def _normalise(self) -> None:
         """Make tuples of lists and lone values, and absolute paths: Nipype runs each step in its own folder."""
         for field in fields(self):
@@ -140,7 +145,8 @@ class Settings:
 
 def flag(name: str) -> str:
     """The command-line spelling of a setting."""
-    return "--" + name.replace("_", "-")
+    switched_off = name in ("realign", "spatial_prior")
+    return "--" + "no-" * switched_off + name.replace("_", "-")
 
 
 def _check_choice(name: str, given: str | tuple[str, ...], allowed: tuple[str, ...]) -> None:

@@ -8,7 +8,8 @@ from aslflow.methods import constants
 from aslflow.methods.acquisition import Acquisition
 from aslflow.methods.constants import Constants
 from aslflow.methods.dynamic import fast_flow
-from aslflow.methods.models.kinetics import KineticModel, Tissue, steady_state_signal
+from aslflow.methods.models.kinetics import KineticModel, Tissue
+from aslflow.methods.models.steady_state import steady_state_signal
 from aslflow.methods.quality import measures as quality
 from aslflow.methods.task import activation
 

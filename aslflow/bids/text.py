@@ -194,6 +194,14 @@ def _cells(line: str, delimiter: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
+def _is_comment(line: str, cells: list[str]) -> bool:
+    """A spreadsheet's errors start with # too, in any language: #DIV/0!, #NAME?, #NV, ####. They are cells."""
+    if not line.startswith("#") or is_missing(cells[0]):
+        return False
+    spreadsheet_error = re.fullmatch(r"#[^\s#]+[!?]|#[A-Z][A-Z/_.]+", cells[0])
+    return not (spreadsheet_error or set(cells[0]) == {"#"} and len(cells[0]) > 2 and any(cells[1:]))
+
+
 def _body(path: Path, header: list[str], lines: list[str], start: int, delimiter: str) -> Table:
     names = [name for name in header if name]
     if len(set(names)) < len(names):
@@ -201,7 +209,7 @@ def _body(path: Path, header: list[str], lines: list[str], start: int, delimiter
     rows, numbers = [], []
     for number, line in enumerate(lines[start:], start + 1):
         cells = _cells(line, delimiter)
-        if not line.strip('\t;," ') or line.startswith("#") and not is_missing(cells[0]):
+        if not line.strip('\t;," ') or _is_comment(line, cells):
             continue
         if any(cells[len(header) :]):
             cause = f"line {number} has more cells than the header has columns"

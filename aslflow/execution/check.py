@@ -5,11 +5,15 @@ import numpy as np
 from aslflow.bids.images import read_header
 from aslflow.bids.inputs.dataset import read_subject
 from aslflow.bids.inputs.run import FlipPair, Run
+from aslflow.doubts import explained_flags
 from aslflow.errors import InputError
 from aslflow.execution.outcome import DUAL_FLIP, Command, Outcome
 from aslflow.methods.expressions import split_contrast
 from aslflow.methods.task.activation import task_design
-from aslflow.planning.plan import Plan, make_plan, plan_dual_flip
+from aslflow.planning.foresight import foreseen_doubts
+from aslflow.planning.plan import make_plan, plan_dual_flip
+from aslflow.planning.plan_types import Plan
+from aslflow.record import Record
 from aslflow.settings import Settings
 
 
@@ -47,7 +51,17 @@ def _check_run(run: Run, settings: Settings) -> Outcome:
         notes.append(f"the T1w cannot be used: {error}")
     parts = [f"model {plan.model}", f"M0 from {plan.m0_source}" if plan.m0_source else "no M0"]
     parts += [f"task with {', '.join(plan.paradigm.conditions)}"] if plan.paradigm else []
-    return Outcome(run.name, "failed" if problems else "ready", " ".join([*problems, ", ".join(parts)]), tuple(notes))
+    flags = _foreseen_flags(plan)
+    parts += [f"flags: {','.join(dict(flags))}"] if flags else []
+    message = " ".join([*problems, ", ".join(parts)])
+    return Outcome(run.name, "failed" if problems else "ready", message, tuple(notes), flags=tuple(flags))
+
+
+def _foreseen_flags(plan: Plan) -> list[tuple[str, str]]:
+    """The flags that the keys raise, and those that they will raise unless the images refute them."""
+    foreseen = Record(flags=list(plan.record.flags), doubts=list(plan.record.doubts))
+    foreseen.weigh(*foreseen_doubts(plan))
+    return explained_flags({"Flags": foreseen.flags, "Doubts": foreseen.doubts})
 
 
 def _check_task(plan: Plan, run: Run, settings: Settings) -> None:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from aslflow import __version__
+from aslflow.doubts import explained_flags
 from aslflow.settings import Settings
 
 DUAL_FLIP = " (two flip angles)"
@@ -31,12 +32,16 @@ class Command:
 
 @dataclass(frozen=True)
 class Outcome:
-    """A run's name; "done", "failed", "excluded" or "ready"; its result or the cause; and what it assumed."""
+    """A run's name; "done", "failed", "excluded" or "ready"; its result or the cause; what it assumed; the
+    default constants that it took; and each flag with its explanation.
+    """
 
     name: str
     status: str
     message: str
     notes: tuple[str, ...] = ()
+    defaults: str = ""
+    flags: tuple[tuple[str, str], ...] = ()
 
     @classmethod
     def of(cls, entry: Mapping[str, Any]) -> "Outcome":
@@ -53,15 +58,12 @@ class Outcome:
         defaults = [
             f"{key} {_short(value['Value'])}" for key, value in constants.items() if value["Source"] == "default"
         ]
-        notes = (*entry["Assumptions"], *([f"defaults: {', '.join(defaults)}"] if defaults else []))
+        status, message = "done", ", ".join(parts)
         if entry["Problems"]:
-            return cls(
-                name,
-                "failed",
-                f"{' '.join(entry['Problems'])} Its other results are written ({', '.join(parts)}).",
-                notes,
-            )
-        return cls(name, "done", ", ".join(parts), notes)
+            status, message = "failed", f"{' '.join(entry['Problems'])} Its other results are written ({message})."
+        return cls(
+            name, status, message, tuple(entry["Assumptions"]), ", ".join(defaults), tuple(explained_flags(entry))
+        )
 
 
 def _short(value: Any) -> str:
@@ -90,7 +92,8 @@ class Progress:
         """Tell of a subject that has ended."""
         self._count += 1
         lines = [f"{outcome.name}: warning: {note}" for outcome in outcomes for note in outcome.notes]
-        lines = [printable(line).replace("warning: defaults:", "defaults:") for line in lines]
+        lines += [f"{outcome.name}: defaults: {outcome.defaults}" for outcome in outcomes if outcome.defaults]
+        lines = [printable(line) for line in lines]
         if self._bar is None:
             print(*lines, f"[{self._count}/{self._total}] sub-{label}", sep="\n", file=sys.stderr, flush=True)
             return
@@ -105,4 +108,6 @@ def close(outcomes: Sequence[Outcome]) -> int:
     """Print the closing list, and return the exit status."""
     for outcome in sorted(outcomes, key=lambda outcome: (outcome.status == "failed", outcome.name)):
         print(printable(f"{outcome.name}: {outcome.status}: {outcome.message}"))
+        for flag, explanation in outcome.flags if outcome.status != "failed" else ():
+            print(printable(f"    {flag}: {explanation}"))
     return int(any(outcome.status == "failed" for outcome in outcomes))

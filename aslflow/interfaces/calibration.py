@@ -1,21 +1,21 @@
-"""The M0 by which differences are divided, and the voxels whose differences are arterial."""
+"""The M0 by which differences are divided."""
 
 import numpy as np
 
 from aslflow.errors import InputError
-from aslflow.interfaces.base import (
-    Brain,
-    File,
-    Inputs,
-    Outputs,
-    Step,
-    acquisition_input,
-    constants_input,
-    traits,
+from aslflow.interfaces.base import Brain, File, Inputs, Outputs, Step, acquisition_input, constants_input, traits
+from aslflow.methods.calibration import comparison, controls, stored_scale
+from aslflow.methods.calibration.m0 import (
+    alike_volumes,
+    default_kernel,
+    fit_prepared_m0,
+    recovered_share,
+    relaxed_first_volume,
+    relaxed_signal,
+    short_recovery,
+    smooth_m0,
 )
-from aslflow.methods.calibration import m0 as calibration
 from aslflow.methods.grid import Array
-from aslflow.methods.tissue import classes as segmentation
 from aslflow.record import Record
 
 _SOURCES = {
@@ -34,8 +34,12 @@ class _Inputs(Inputs):
     mask_file = File(exists=True, mandatory=True, desc="brain mask")
     m0_series_file = File(exists=True, desc="scan: M0 volumes on the series' grid")
     m0_times = traits.List(traits.Float, desc="scan: their repetition times (s)")
+    m0_flip_angle = traits.Float(90.0, usedefault=True, desc="scan: the excitations that they recover from (degrees)")
+    preparation_times = traits.List(traits.Float, desc="scan: their times after an inversion or saturation pulse (s)")
+    may_be_relaxed = traits.Bool(False, usedefault=True, desc="scan: it may have had far longer than its TR")
+    suspicions = traits.Dict(desc="doubts about M0's suppression, inversion or shading, which the controls may refute")
     m0_estimate = traits.Float(desc="estimate: the M0 of blood (the series' units)")
-    control_file = File(exists=True, desc="control: the mean control for each timing")
+    control_file = File(exists=True, desc="the mean control for each timing: it checks M0, or stands in for it")
     fitted_m0_file = File(exists=True, desc="the relaxed signal from FitR1, where that fitted the same source")
     deltam_file = File(exists=True, desc="mean differences, to tell whether a scanner's stored scale applies")
     m0_scale = traits.Float(desc="a factor for M0")
@@ -47,93 +51,120 @@ class _Outputs(Outputs):
 
 
 class Calibrate(Step):
-    """Make the M0 image: corrected for recovery, scaled and smoothed within the brain."""
+    """Make the M0 image: corrected for recovery, checked against the controls, scaled, and smoothed in the brain."""
 
     input_spec, output_spec = _Inputs, _Outputs
 
     def _run(self, record: Record) -> None:
-        brain, source = Brain.of(self.inputs.mask_file, self.inputs.mask_file), self.inputs.source
+        brain = Brain.of(self.inputs.mask_file, self.inputs.mask_file)
+        record.facts["M0Source"] = self.inputs.source
         m0 = self._relaxed(brain, record) * self.given("m0_scale", 1.0)
         if not np.median(m0) > 0:
             raise InputError("M0 is not positive in the brain", "check that the M0 is a magnitude image of this head")
-        kernel = self.given("smooth_kernel")
-        fwhm = calibration.default_kernel(brain.zooms) if kernel is None else np.full(3, kernel)
-        m0 = calibration.smooth_m0(m0, brain.mask, brain.zooms, fwhm)
+        scale = self._stored_scale(m0, brain, record)
+        if self.inputs.source not in ("control", "inversion"):
+            m0 = self._checked(m0, scale, brain, record)
+        kernel, source = self.given("smooth_kernel"), record.facts["M0Source"]
+        fwhm = default_kernel(brain.zooms) if kernel is None else np.full(3, kernel)
         record.add_constant("M0Scale", self.given("m0_scale", 1.0), "flag" if self.given("m0_scale") else "default")
         record.add_constant("M0SmoothingFWHM", fwhm.tolist(), "default" if kernel is None else "flag")
-        record.facts["M0Source"] = source
         smoothing = f", and smoothed by {fwhm.max():.2g} mm" if fwhm.any() and source != "estimate" else ""
         record.methods.append(f"M0 was taken from {_SOURCES[source]}{smoothing}.")
-        self.give(m0_file=brain.save("m0", m0 * self._stored_scale(m0, brain, record)))
+        self.give(m0_file=brain.save("m0", smooth_m0(m0, brain.mask, brain.zooms, fwhm) * scale))
 
     def _relaxed(self, brain: Brain, record: Record) -> Array:
-        constants, acquisition = self.constants(), self.inputs.acquisition
         if self.inputs.source == "estimate":
             record.add_constant("M0Estimate", self.inputs.m0_estimate, "sidecar")
-            return np.full(brain.mask.sum(), self.inputs.m0_estimate * constants.partition_coefficient)
+            return np.full(brain.mask.sum(), self.inputs.m0_estimate * self.constants().partition_coefficient)
         if self.given("fitted_m0_file"):
             return brain.values(self.inputs.fitted_m0_file)
         if self.inputs.source == "control":
-            presaturated = "a presaturated slice" if acquisition.presaturated else "the repetition time"
-            record.notes.append(f"there is no M0 scan: the mean control stands in, corrected for {presaturated}")
-            times = calibration.mean_control_times(acquisition, brain.mask)
-            return calibration.relaxed_signal(brain.rows(self.inputs.control_file), times, constants.t1_tissue)
-        times = np.array(self.inputs.m0_times)
+            return self._from_controls(brain, record)
+        return self._from_scan(brain, record)
+
+    def _from_scan(self, brain: Brain, record: Record) -> Array:
+        times, t1, angle = np.array(self.inputs.m0_times), self.constants().t1_tissue, self.inputs.m0_flip_angle
         rows = brain.rows(self.inputs.m0_series_file, len(times) if np.ptp(times) else None)
+        times = times if np.ptp(times) else np.full(rows.shape[1], times[0])
         record.add_constant("M0RepetitionTime", sorted(set(times.tolist())), "sidecar")
-        return calibration.relaxed_signal(rows, times if np.ptp(times) else times[:1], constants.t1_tissue)
+        if self.given("preparation_times"):
+            m0, record.facts["M0Preparation"] = fit_prepared_m0(rows, np.array(self.inputs.preparation_times), times)
+            return m0
+        alike, doubts = alike_volumes(rows, times, t1)
+        record.weigh(*doubts, *short_recovery(times[alike], t1, angle))
+        m0 = relaxed_signal(rows[:, alike], times[alike], t1, angle)
+        return self._if_relaxed(m0, times[0], brain, record) if self.inputs.may_be_relaxed else m0
+
+    def _if_relaxed(self, m0: Array, time: float, brain: Brain, record: Record) -> Array:
+        """An M0 that opens its series may not need the correction for its TR. Unsuppressed controls can tell."""
+        acquisition, t1 = self.inputs.acquisition, self.constants().t1_tissue
+        share = float(recovered_share(np.array(time), t1, self.inputs.m0_flip_angle))
+        doubt = relaxed_first_volume(time, t1, self.inputs.m0_flip_angle)
+        if self.given("control_file") and not (acquisition.suppressed or acquisition.inversion_recovery):
+            rows = brain.rows(self.inputs.control_file)
+            verdict = comparison.shows_relaxed_m0(m0, share, rows, acquisition, brain.mask, t1)
+            if verdict:
+                record.notes.append(f"{doubt.cause}: the controls show that it is, so it is not corrected")
+                record.add_constant("M0RepetitionTime", "relaxed", "data")
+            if verdict is not None:
+                return m0 * share if verdict else m0
+        record.weigh(doubt)
+        return m0
+
+    def _from_controls(self, brain: Brain, record: Record) -> Array:
+        claimed, t1 = self.inputs.acquisition, self.constants().t1_tissue
+        rows, slice_delay = brain.rows(self.inputs.control_file), claimed.slice_delays(brain.mask)
+        shown = controls.as_the_controls_show(claimed, rows, slice_delay, t1)
+        record.notes += [] if shown is claimed else [comparison.preparation_note(shown)]
+        correction = "a presaturated slice" if shown.presaturated else "the repetition time"
+        record.notes.append(f"the mean control stands in for an M0 scan, corrected for {correction}")
+        times = controls.mean_control_times(shown, slice_delay)
+        angle = controls.recovery_angle(shown)
+        record.weigh(*controls.unknown_preparation(shown, slice_delay, t1), *short_recovery(times, t1, angle))
+        return relaxed_signal(rows, times, t1, angle)
 
     def _stored_scale(self, m0: Array, brain: Brain, record: Record) -> float:
-        acquisition, deltam_file = self.inputs.acquisition, self.given("deltam_file")
-        if not (
-            acquisition.stored_scale and deltam_file and calibration.needs_stored_scale(brain.rows(deltam_file), m0)
-        ):
+        acquisition = self.inputs.acquisition
+        if not (acquisition.stored_scale and self.given("deltam_file")):
             return 1.0
-        record.notes.append(
-            f"ΔM/M0 is impossible without GE's scale of 32 × NumberOfExcitations: M0 is multiplied by "
-            f"{acquisition.stored_scale:g}"
+        flow = stored_scale.rough_flow(brain.rows(self.inputs.deltam_file), m0, acquisition, self.constants())
+        scale = stored_scale.stored_scale(flow, acquisition)
+        if scale == 1:
+            return scale
+        cause = f"flow is impossible without {acquisition.stored_scale_reason}: M0 is multiplied by {scale:g}"
+        assumed = acquisition.stored_scale_assumed
+        record.add_constant(acquisition.stored_scale_name, scale, "default" if assumed else "sidecar")
+        if assumed:
+            record.weigh(stored_scale.assumed_scale(cause))
+        else:
+            record.notes.append(cause)
+        return scale
+
+    def _checked(self, m0: Array, scale: float, brain: Brain, record: Record) -> Array:
+        """M0, or the controls in its place where they show it to have another gain or shading."""
+        found = comparison.Comparison([])
+        if self.given("control_file"):
+            rows, t1 = brain.rows(self.inputs.control_file), self.constants().t1_tissue
+            uniform = self.inputs.source == "estimate"
+            found = comparison.compare_with_controls(m0 * scale, rows, self.inputs.acquisition, brain.mask, t1, uniform)
+        record.notes += found.notes
+        record.weigh(*(doubt for kind, doubt in self.given("suspicions", {}).items() if kind not in found.confirmed))
+        # The user's own scale and estimate are obeyed, and controls of doubtful timing are no better than M0.
+        may_mend = self.inputs.source == "scan" and not self.given("m0_scale") and "timing" not in record.flags
+        if not (found.doubts and found.same_contrast and may_mend and self._controls_are_plausible(brain)):
+            record.weigh(*found.doubts)
+            return m0
+        record.weigh(*map(comparison.with_controls_instead, found.doubts))
+        record.facts["M0Source"] = "control"
+        return self._from_controls(brain, record)
+
+    def _controls_are_plausible(self, brain: Brain) -> bool:
+        """Suppressed controls that the sidecar calls unsuppressed would give an impossible flow."""
+        if not self.given("deltam_file"):
+            return False
+        deltam = brain.rows(self.inputs.deltam_file)
+        m0 = self._from_controls(brain, Record())
+        return (
+            stored_scale.rough_flow(deltam, m0, self.inputs.acquisition, self.constants())
+            < stored_scale.HIGHEST_BRAIN_CBF
         )
-        record.add_constant(
-            "GEScale", acquisition.stored_scale, "default" if acquisition.stored_scale_assumed else "sidecar"
-        )
-        if acquisition.stored_scale_assumed:
-            record.flag("assumed_scale")
-        return float(acquisition.stored_scale)
-
-
-class _ArteryInputs(Inputs):
-    deltam_file = File(exists=True, mandatory=True, desc="mean differences for each timing")
-    m0_file = File(exists=True, mandatory=True, desc="from Calibrate")
-    mask_file = File(exists=True, mandatory=True, desc="brain mask")
-    tissue_file = File(exists=True, desc="tissue classes, to measure the crusher's effect in grey matter")
-    acquisition = acquisition_input()
-    threshold = traits.Float(desc="uncrushed ΔM/M0 above which a voxel is arterial: a fraction, 0.05 by default")
-
-
-class _ArteryOutputs(Outputs):
-    arterial_file = File(desc="mask of arterial voxels")
-
-
-class FindArteries(Step):
-    """Mask the voxels with arterial signal, and measure how much it would inflate flow (Ye 1997)."""
-
-    input_spec, output_spec = _ArteryInputs, _ArteryOutputs
-
-    def _run(self, record: Record) -> None:
-        brain, timings = (
-            Brain.of(self.inputs.deltam_file, self.inputs.mask_file),
-            self.inputs.acquisition.timings,
-        )
-        ratio = brain.rows(self.inputs.deltam_file, len(timings)) / brain.values(self.inputs.m0_file)[:, None]
-        threshold = self.given("threshold", segmentation.ARTERIAL_RATIO)
-        arterial = segmentation.arterial_voxels(ratio, timings, threshold)
-        arterial_file = brain.save("arterial", arterial)
-        record.add_file("desc-arterial_mask", arterial_file, None, "Voxels whose uncrushed ΔM/M0 is past the threshold")
-        record.add_constant("ArterialThreshold", threshold, "flag" if self.given("threshold") else "default")
-        record.methods.append(
-            f"Voxels with an uncrushed ΔM/M0 above {threshold:.1%} were left out of tissue means as arterial [@ye1997]."
-        )
-        gray = brain.values(self.inputs.tissue_file) == segmentation.GRAY if self.given("tissue_file") else True
-        record.measures["uncrushed_overestimate"] = segmentation.crusher_excess(ratio[gray & ~arterial], timings)
-        record.measures["uncrushed_overestimate_brain"] = segmentation.crusher_excess(ratio, timings)
-        self.give(arterial_file=arterial_file)

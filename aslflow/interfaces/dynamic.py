@@ -22,7 +22,7 @@ from aslflow.interfaces.base import (
 from aslflow.interfaces.flow import TissueInputs, measured_tissue
 from aslflow.methods.dynamic import deconvolution, fast_flow
 from aslflow.methods.grid import Array, divide
-from aslflow.methods.models.kinetics import steady_state_signal
+from aslflow.methods.models.steady_state import steady_state_signal
 from aslflow.methods.task import response
 from aslflow.methods.task.paradigm import Paradigm
 from aslflow.record import Record

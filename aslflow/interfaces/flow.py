@@ -1,8 +1,9 @@
 """CBF by the models that fit no transit time, and what all the models share."""
 
+from typing import Any
+
 import numpy as np
 
-from aslflow.errors import InputError
 from aslflow.interfaces.base import (
     CBF_UNITS,
     Brain,
@@ -15,10 +16,13 @@ from aslflow.interfaces.base import (
     mask_input,
     traits,
 )
-from aslflow.methods.calibration.relaxation import InversionFit
-from aslflow.methods.grid import Array, divide
-from aslflow.methods.models import kinetics
-from aslflow.methods.models.kinetics import KineticModel, Tissue
+from aslflow.methods.constants import Constants
+from aslflow.methods.grid import Array
+from aslflow.methods.models import all_models, kinetics
+from aslflow.methods.models.base import Measured
+from aslflow.methods.models.kinetics import Tissue
+from aslflow.methods.models.scanner import ScannerMap
+from aslflow.model_table import MODELS
 from aslflow.record import Record
 
 
@@ -34,6 +38,11 @@ class TissueInputs(Inputs):
         usedefault=True,
         desc="whether that R1 is the tissue's own, includes f/λ, or was measured with the labelling RF on",
     )
+
+
+def model_input(default: str) -> Any:
+    """The input that names a model."""
+    return traits.Enum(default, *(name for name in MODELS if name != default), usedefault=True, desc="the model")
 
 
 class FlowInputs(TissueInputs):
@@ -72,7 +81,9 @@ class FlowStep(Step):
         repeats = np.array(self.given("repeats", acquired), dtype=float)[acquisition.flow_timings]
         return brain, deltam.astype(float), m0, repeats
 
-    def _save_flow(self, brain: Brain, cbf: Array, unit: Array, absolute: bool, record: Record) -> tuple[float, str]:
+    def _save_flow(
+        self, brain: Brain, cbf: Array, unit: Array | None, absolute: bool, record: Record
+    ) -> tuple[float, str]:
         """Write CBF and its time series; return the factor that was applied, and the units."""
         scale, units = (1.0, CBF_UNITS) if absolute else (1 / (abs(cbf.mean()) or 1.0), "relative to the brain's mean")
         if not absolute:
@@ -85,8 +96,10 @@ class FlowStep(Step):
             "Cerebral blood flow",
             resample=True,
         )
-        self.give(cbf_file=cbf_file, unit_file=brain.save("unit", unit) if absolute else None)
-        if self.given("differences_file"):
+        self.give(cbf_file=cbf_file)
+        if unit is not None and absolute:
+            self.give(unit_file=brain.save("unit", unit))
+        if unit is not None and self.given("differences_file"):
             self._save_series(brain, unit / scale, units, record)
         return scale, units
 
@@ -105,7 +118,7 @@ class FlowStep(Step):
 
 
 class _ComputeInputs(FlowInputs):
-    model = traits.Enum("consensus", "kinetic", "steady-state", "fair-t1", usedefault=True, desc="the model")
+    model = model_input("consensus")
     att = traits.Float(0.0, usedefault=True, desc="kinetic and steady-state: the transit time (s)")
     control_file = File(exists=True, desc="steady-state: the mean control")
     inversion_file = File(exists=True, desc="fair-t1: from FitR1")
@@ -118,43 +131,28 @@ class ComputeCBF(FlowStep):
 
     def _run(self, record: Record) -> None:
         brain, deltam, m0, repeats = self._load()
-        acquisition, name, absolute = self.inputs.acquisition, self.inputs.model, bool(self.given("m0_file"))
-        model = KineticModel.of(acquisition, self.constants())
-        if name == "fair-t1":
-            return self._by_t1_difference(brain, record)
-        if name == "kinetic":
-            tissue = measured_tissue(self, brain, record, absolute)
-            ratio = divide(deltam, m0[:, None])
-            unit = kinetics.flow_at_transit(ratio, repeats, model, tissue, self.inputs.att)[1] * m0[:, None]
-            record.methods.append(
-                f"CBF came from the kinetic model [@buxton1998], for a transit time of {self.inputs.att:g} s."
-            )
-        elif name == "steady-state":
-            control, absolute = brain.rows(self._needed("control_file"))[:, acquisition.flow_timings], True
-            tissue = measured_tissue(self, brain, record)
-            unit = kinetics.steady_state_signal(control, control - deltam, model.constants, tissue, self.inputs.att)
-            record.methods.append("CBF came from the steady-state formula for continuous labelling [@silva2003].")
+        acquisition, calibrated = self.inputs.acquisition, bool(self.given("m0_file"))
+        model = all_models()[self.inputs.model](acquisition, self.constants(), self.inputs.att)
+        if model.uses_r1:
+            tissue = measured_tissue(self, brain, record, calibrated)
         else:
-            latest = model.delays == model.delays.max()
-            unit = model.in_blood(acquisition.slice_delays(brain.mask)[:, None]) * latest * m0[:, None]
-            sources = "@alsop2015; @wong1997" if model.pulsed else "@alsop2015"
-            record.methods.append(f"CBF came from the consensus formula [{sources}].")
-        self._save_flow(brain, kinetics.solve_flow(deltam, unit, repeats), unit, absolute, record)
-
-    def _needed(self, name: str) -> str:
-        if not self.given(name):
-            raise InputError(f"the {self.inputs.model} model needs {name}", "set it")
-        return str(self.given(name))
-
-    def _by_t1_difference(self, brain: Brain, record: Record) -> None:
-        cbf, sd = InversionFit(*brain.rows(self._needed("inversion_file"), 5).T).flow(self.constants())
-        self.give(
-            cbf_file=record.add_file("cbf", brain.save("cbf", cbf), CBF_UNITS, "Cerebral blood flow", resample=True)
+            tissue = Tissue.of(acquisition, brain.mask, model.constants)
+        control_file, inversion_file = self.given("control_file"), self.given("inversion_file")
+        data = Measured(
+            deltam=deltam,
+            repeats=repeats,
+            tissue=tissue,
+            m0=m0 if calibrated else None,
+            control=brain.rows(control_file)[:, acquisition.flow_timings] if control_file else None,
+            inversion=brain.rows(inversion_file) if inversion_file else None,
         )
-        record.add_file("stat-sd_cbf", brain.save("cbf_sd", sd), CBF_UNITS, "Standard deviation of CBF")
-        record.methods.append(
-            "CBF came from the difference between the selective and the non-selective T1 [@kida2004]."
-        )
+        flow = model.solve(data)
+        record.methods.append(model.sentence())
+        if model.uses_transit_time:
+            record.methods.append(f"The transit time was taken as {model.att:g} s.")
+        self._save_flow(brain, flow.cbf, flow.unit, flow.absolute, record)
+        if flow.sd is not None:
+            record.add_file("stat-sd_cbf", brain.save("cbf_sd", flow.sd), CBF_UNITS, "Standard deviation of CBF")
 
 
 class _ScannerInputs(Inputs):
@@ -170,9 +168,8 @@ class ScannerCBF(Step):
 
     def _run(self, record: Record) -> None:
         brain = Brain.of(self.inputs.in_file, self.given("mask_file"))
-        cbf = brain.rows(self.inputs.in_file)[:, self.inputs.acquisition.is_type("cbf")].mean(axis=1)
-        self.give(
-            cbf_file=record.add_file("cbf", brain.save("cbf", cbf), CBF_UNITS, "The scanner's CBF", resample=True)
-        )
-        record.notes.append("CBF is the scanner's own map, assumed to be in mL/100g/min; no constant of ours is in it")
-        record.methods.append("CBF was taken as the scanner had computed it.")
+        acquisition = self.inputs.acquisition
+        cbf = brain.rows(self.inputs.in_file)[:, acquisition.is_type("cbf")].mean(axis=1) * acquisition.cbf_factor
+        path = record.add_file("cbf", brain.save("cbf", cbf), CBF_UNITS, "The scanner's CBF", resample=True)
+        record.methods.append(ScannerMap(acquisition, Constants()).sentence())
+        self.give(cbf_file=path)

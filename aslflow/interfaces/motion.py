@@ -5,6 +5,7 @@ import os
 import numpy as np
 
 from aslflow.bids.images import Image, load_mask, load_series, save_image
+from aslflow.doubts import Doubt
 from aslflow.errors import InputError, RunExcluded
 from aslflow.interfaces.base import (
     File,
@@ -72,7 +73,9 @@ def judge_shifts(shifts: Array, limit: float, exclude: bool, record: Record) -> 
         cause = f"its centre of mass moved by {largest:.2f} voxel, past the limit of {limit:g}"
         raise RunExcluded(cause, "to keep it, use --on-motion flag or raise --com-limit")
     if largest > limit:
-        record.flag("motion")
+        cause = f"the head's centre of mass moved by {largest:.2f} voxel, past the limit of {limit:g}"
+        remedy = "look at the map's edges, or leave the run out with --on-motion exclude"
+        record.weigh(Doubt("motion", cause, remedy, size="what realignment leaves can move CBF at edges by over 10%"))
     record.measures["max_com_shift"] = largest
     record.motion["shifts"] = shifts.round(5).tolist()
     record.add_constant("CenterOfMassLimit", limit, "default" if limit == 0.25 else "flag")
@@ -124,11 +127,13 @@ class _AlignInputs(Inputs):
     series_file = File(exists=True, mandatory=True, desc="realigned ASL series")
     acquisition = acquisition_input()
     mask_file = File(exists=True, mandatory=True, desc="brain mask of the series")
+    volumes = traits.List(traits.Int, desc="which of all their volumes to keep, from 0; by default all")
+    gains = traits.List(traits.Float, desc="for each kept volume, the factor that gives it the series' scale")
     register = traits.Bool(True, usedefault=True, desc="correct motion too, and not only the headers' difference")
 
 
 class _AlignOutputs(Outputs):
-    m0_series_file = File(desc="all the M0 volumes, on the series' grid")
+    m0_series_file = File(desc="the M0 volumes, on the series' grid")
 
 
 class AlignM0(Step):
@@ -142,7 +147,7 @@ class AlignM0(Step):
         if not scans and "m0scan" in acquisition.volume_types:
             included = load_series(self.inputs.raw_file).data[..., acquisition.is_type("m0scan")]
             scans = {None: Image(included, series.affine)}
-        if scans:
+        if scans := self._chosen(scans):
             reference, static = series_reference(series.data, acquisition, with_m0=False)
             register = static and self.inputs.register
             aligned = [
@@ -151,6 +156,21 @@ class AlignM0(Step):
             if register:
                 record.methods.append("M0 was registered to the series.")
             self.give(m0_series_file=save_image("m0.nii", np.concatenate(aligned, axis=3), series.affine))
+
+    def _chosen(self, scans: dict[str | None, Image]) -> dict[str | None, Image]:
+        """Each scan's kept volumes, on the series' scale."""
+        owners = [file for file, scan in scans.items() for _ in range(scan.data.shape[3])]
+        volumes = self.given("volumes", range(len(owners)))
+        if max(volumes, default=-1) >= len(owners):
+            raise InputError(f"M0 has {len(owners)} volumes, fewer than the run describes", "give the run's own M0")
+        gains = np.zeros(len(owners), dtype=np.float32)
+        gains[list(volumes)] = self.given("gains", 1.0)
+        own = {file: gains[[owner == file for owner in owners]] for file in scans}
+        return {
+            file: Image(scan.data[..., own[file] > 0] * own[file][own[file] > 0], scan.affine)
+            for file, scan in scans.items()
+            if own[file].any()
+        }
 
     def _align(self, scan: Image, reference: Image, register: bool, file: str | None) -> Array:
         mask, to_scan = load_mask(self.inputs.mask_file), np.linalg.inv(scan.affine) @ reference.affine

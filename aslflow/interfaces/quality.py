@@ -8,12 +8,15 @@ from aslflow.bids.derivatives.quality_row import QUALITY, QUALITY_COLUMNS
 from aslflow.bids.derivatives.writing import write_columns, write_table
 from aslflow.bids.images import load_series, load_volume
 from aslflow.interfaces.base import CBF_UNITS, Brain, File, Inputs, Outputs, Step, traits
-from aslflow.methods.grid import Array, is_human_sized, slice_axis
+from aslflow.methods.grid import Array, is_human_sized, slice_axis, unmask
 from aslflow.methods.quality import measures as quality
+from aslflow.methods.quality import usability
 from aslflow.methods.tissue.classes import CSF, GRAY, WHITE
 from aslflow.record import Record
 
 _MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
+# A noise-free simulation would have no finite ratio.
+_HIGHEST_SNR = 1000.0
 
 
 class _MapInputs(Inputs):
@@ -50,6 +53,8 @@ class CorrectPartialVolume(Step):
 
 class _QualityInputs(_MapInputs):
     att_file = File(exists=True, desc="transit time (s)")
+    cbf_sd_file = File(exists=True, desc="the standard deviation of CBF, for the signal-to-noise ratio")
+    timeseries_file = File(exists=True, desc="CBF over time, for that ratio where there is no standard deviation")
     tissue_file = File(exists=True, desc="nearly pure voxels: 1 grey matter, 2 white matter, 3 CSF")
     arterial_file = File(exists=True, desc="voxels to leave out of every mean")
     volumes = traits.Int(desc="the number of volumes, for the confounds table")
@@ -72,10 +77,13 @@ class MeasureQuality(Step):
         regions = self._regions(brain)
         means = {f"mean_{name}_cbf": _mean(cbf, region) for name, region in regions.items()}
         human = self.inputs.human and is_human_sized(brain.mask, brain.zooms)
-        record.flag(*quality.flow_flags(means["mean_brain_cbf"], absolute, human))
         record.measures |= (means if absolute else {}) | self._structure(cbf, regions, brain, absolute)
-        if record.measures.get("spatial_cov", 0) > 1:
-            record.flag("vascular")
+        record.weigh(*usability.level_doubts(means["mean_brain_cbf"], absolute, human))
+        # Swapped label and control have their own flag, and are otherwise judged as if they were not.
+        upright = cbf * np.sign(means["mean_brain_cbf"])
+        self._judge_signal(upright, regions, brain, record)
+        if human:
+            self._judge_extent(upright, regions["brain"], brain, absolute, record)
         if "qei_cbf" in record.measures:
             record.methods.append("Quality was scored by the QEI [@dolui2024].")
         row = record.measures | {"flags": ",".join(record.flags)}
@@ -84,6 +92,36 @@ class MeasureQuality(Step):
         record.files[QUALITY] |= {name: {"Description": text} for name, text in QUALITY_COLUMNS.items()}
         if self.given("volumes"):
             self.give(confounds_file=_confounds(record, self.inputs.volumes))
+
+    def _judge_signal(self, cbf: Array, regions: dict[str, Array], brain: Brain, record: Record) -> None:
+        tissue = regions["brain"]
+        record.measures |= {"snr": self._signal_to_noise(cbf, tissue, brain), "negative_share": _mean(cbf < 0, tissue)}
+        where = "gm" if regions["gm"].sum() > 1 else "brain"
+        record.measures["spatial_cov_brain"] = usability.variation(cbf[tissue], record.measures["snr"])
+        variation = usability.variation(cbf[regions[where]], record.measures["snr"])
+        record.weigh(*usability.vascular_doubts(variation, "grey matter" if where == "gm" else "the brain"))
+        swapped = "negative_cbf" in record.flags
+        record.weigh(*usability.noise_doubts(record.measures | ({"qei_cbf": np.nan} if swapped else {})))
+
+    def _signal_to_noise(self, cbf: Array, tissue: Array, brain: Brain) -> float:
+        """The brain's mean flow over the standard error of a typical voxel's."""
+        if self.given("cbf_sd_file"):
+            noise = float(np.median(brain.values(self.inputs.cbf_sd_file)[tissue]))
+        elif self.given("timeseries_file") and (series := brain.rows(self.inputs.timeseries_file)).shape[1] > 2:
+            noise = usability.temporal_noise(series[tissue])
+        else:
+            noise = usability.spatial_noise(cbf, brain.mask)
+        return min(_mean(cbf, tissue) / max(noise, 1e-30), _HIGHEST_SNR)
+
+    def _judge_extent(self, cbf: Array, tissue: Array, brain: Brain, absolute: bool, record: Record) -> None:
+        means, errors = usability.territory_means(cbf[tissue], unmask(tissue, brain.mask), brain.affine)
+        record.measures["asymmetry"] = usability.asymmetry(means)
+        record.weigh(*usability.asymmetry_doubts(means, errors, shaded=not absolute))
+        if usability.is_slab(brain.mask, brain.zooms):
+            record.notes.append("the image is a thin slab, so its means are not those of a whole brain")
+        else:
+            record.measures["cut_off_share"] = usability.cut_off_share(brain.mask)
+            record.weigh(*usability.coverage_doubts(record.measures["cut_off_share"]))
 
     def _regions(self, brain: Brain) -> dict[str, Array]:
         nothing = np.zeros(brain.mask.sum())

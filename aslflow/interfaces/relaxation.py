@@ -7,10 +7,12 @@ from aslflow.bids.names import parse_name
 from aslflow.errors import InputError
 from aslflow.interfaces.base import Brain, File, Inputs, Outputs, Step, acquisition_input, mask_input, traits
 from aslflow.methods.calibration import relaxation
-from aslflow.methods.calibration.m0 import control_recovery_times
+from aslflow.methods.calibration.comparison import preparation_note
+from aslflow.methods.calibration.controls import as_the_controls_show, control_recovery_times, recovery_angle
 from aslflow.methods.constants import nominal_field, t1_gray
 from aslflow.methods.grid import Array, divide
 from aslflow.methods.masking.reference_image import onto_grid
+from aslflow.methods.subtraction.schemes import group_means
 from aslflow.methods.tissue import classes as segmentation
 from aslflow.record import Record
 
@@ -34,6 +36,8 @@ class _FitInputs(Inputs):
     times = traits.List(traits.Float, desc="for saturation and m0: each volume's saturation duration or TR (s)")
     acquisition = acquisition_input(mandatory=False)
     mask_file = mask_input()
+    m0_series_file = File(exists=True, desc="for control: M0 volumes, which help to tell a presaturation")
+    m0_times = traits.List(traits.Float, desc="for control: their repetition times (s)")
     to_t1w = traits.List(desc="for a map: the matrix from the mask's positions to the map's (mm)")
 
 
@@ -85,11 +89,18 @@ class FitR1(Step):
         return self._recovery(rows, times, np.zeros(len(rows)), brain)
 
     def _from_control(self, brain: Brain, record: Record) -> Array | None:
-        acquisition = self.inputs.acquisition
-        controls = acquisition.is_type("control")
-        times, from_preparation = control_recovery_times(acquisition, assume_presaturation=True)
+        claimed = self.inputs.acquisition
+        controls, slice_delay = claimed.is_type("control"), claimed.slice_delays(brain.mask)
         rows = brain.rows(self.inputs.in_file, len(controls))[:, controls]
-        return self._recovery(rows, times[controls], acquisition.slice_delays(brain.mask) * from_preparation, brain)
+        m0_times = np.array(self.given("m0_times", []))
+        m0 = (brain.rows(self.inputs.m0_series_file, len(m0_times)), m0_times) if len(m0_times) else None
+        means, t1 = group_means(rows, claimed.groups[controls]), t1_gray(claimed.field_strength)
+        shown = as_the_controls_show(claimed, means, slice_delay, t1, m0)
+        record.notes += [] if shown is claimed else [preparation_note(shown)]
+        times = control_recovery_times(shown)[controls]
+        if not times.all() or recovery_angle(shown) < 90:
+            return None
+        return self._recovery(rows, times, slice_delay * shown.presaturated, brain)
 
     def _recovery(self, rows: Array, times: Array, slice_delay: Array, brain: Brain) -> Array | None:
         first = slice_delay <= np.median(slice_delay)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from aslflow.doubts import Doubt
 from aslflow.errors import InputError
 from aslflow.interfaces.base import (
     Brain,
@@ -16,12 +17,20 @@ from aslflow.interfaces.base import (
 )
 from aslflow.methods.grid import Array
 from aslflow.methods.motion.realignment import head_radius, in_millimeters
+from aslflow.methods.quality import repeats
 from aslflow.methods.subtraction.averaging import Averages, average, outlying_pairs, static_means, task_regressors
 from aslflow.methods.subtraction.denoising import regress_motion
 from aslflow.methods.subtraction.schemes import pair_volumes
 from aslflow.record import Record
 
 _SOURCES = {"pairwise": "ye1997", "adjacent": "kim1995", "surround": "wong1997", "sinc": "aguirre2002"}
+_LEAST_KEPT = 0.75
+
+
+def _without(keep: Array, unwanted: Array, groups: Array) -> Array:
+    """The kept pairs less the unwanted ones, except in a timing that would have none left."""
+    fewer = keep & ~unwanted
+    return np.where(np.bincount(groups, fewer)[groups] > 0, fewer, keep)
 
 
 def motion_in_millimeters(motion: list[list[float]] | None, brain: Brain, volumes: int) -> Array:
@@ -77,15 +86,22 @@ class Subtract(Step):
         self.give(outliers=dropped.tolist())
 
     def _kept_pairs(self, rows: Array, brain: Brain, count: int, record: Record) -> Array:
-        keep = np.ones(count, dtype=bool)
+        acquisition, levels = self.inputs.acquisition, rows.mean(axis=0, dtype=float)
+        strange, keep = repeats.strange_pairs(levels, acquisition), np.ones(count, dtype=bool)
         if not self.inputs.keep_outliers:
             tissues = brain.values(self.inputs.tissue_file) if self.given("tissue_file") else None
             keep = ~outlying_pairs(rows, self.inputs.acquisition, self.given("paradigm"), tissues)
+            keep = _without(keep, strange, acquisition.groups[pair_volumes(acquisition)[:, 0]])
             rule = "their distance from the median" + ("" if tissues is None else " and by SCORE [@dolui2017]")
             record.methods.append(f"Outlying pairs ({count - keep.sum()} of {count}) were dropped by {rule}.")
         record.measures |= {"n_pairs_kept": int(keep.sum()), "n_pairs": count}
-        if keep.mean() < 0.75:
-            record.flag("outliers")
+        if strange.any():
+            record.weigh(repeats.strangers_doubt(strange, dropped=not keep[strange].any()))
+        if not self.given("paradigm"):
+            record.weigh(*repeats.pattern_doubts(levels, acquisition, ~strange))
+        if keep.mean() < _LEAST_KEPT:
+            cause, remedy = f"{count - keep.sum()} of {count} pairs were dropped as outliers", "look at the motion"
+            record.weigh(Doubt("outliers", cause, remedy, size="the pairs that are left may be spoiled too"))
         return keep
 
     def _without_motion(self, rows: Array, brain: Brain, used: Array, record: Record) -> Array:

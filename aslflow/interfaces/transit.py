@@ -10,17 +10,18 @@ from aslflow.interfaces.base import (
     File,
     traits,
 )
-from aslflow.interfaces.flow import FlowInputs, FlowOutputs, FlowStep, measured_tissue
+from aslflow.interfaces.flow import FlowInputs, FlowOutputs, FlowStep, measured_tissue, model_input
 from aslflow.methods.fitting import transit
 from aslflow.methods.fitting.likelihood import Curves
 from aslflow.methods.fitting.neighbors import Neighborhood
 from aslflow.methods.grid import Array
-from aslflow.methods.models.kinetics import KineticModel
+from aslflow.methods.models import all_models
 from aslflow.methods.tissue.classes import GRAY
 from aslflow.record import Record
 
 
 class _TransitInputs(FlowInputs):
+    model = model_input("kinetic")
     noise_file = File(exists=True, desc="the standard deviation of one difference; else taken from the residuals")
     guide_file = File(exists=True, desc="unsmoothed static signal, which tells the priors where tissue changes")
     spatial_prior = traits.Bool(True, usedefault=True, desc="pool transit time and flow with alike neighbours")
@@ -47,12 +48,12 @@ class FitTransitTime(FlowStep):
         # A voxel without M0 gets no flow, and the widest error bar.
         m0 = np.where(m0 > 0, m0, 1e6 * np.abs(deltam).max())
         noise, guide = (brain.values(file) if file else None for file in map(self.given, ("noise_file", "guide_file")))
-        neighbors, model = (
-            Neighborhood(brain.mask, brain.zooms, guide),
-            KineticModel.of(acquisition, self.constants()),
-        )
+        neighbors = Neighborhood(brain.mask, brain.zooms, guide)
+        model = all_models()[self.inputs.model](acquisition, self.constants())
         tissue = measured_tissue(self, brain, record, absolute)
-        curves = self._with_bolus(transit.measured_curves(deltam, m0, repeats, noise, model, tissue, neighbors), record)
+        curves = self._with_bolus(
+            transit.measured_curves(deltam, m0, repeats, noise, model.signal(), tissue, neighbors), record
+        )
         gray = self._gray_matter(curves, brain, record)
         if self.inputs.pooled:
             fit = transit.fit_pooled(curves, gray)
@@ -62,7 +63,7 @@ class FitTransitTime(FlowStep):
                 curves, neighbors if self.inputs.spatial_prior else None, not any(acquisition.crushers)
             )
             how = "under edge-preserving spatial priors" if self.inputs.spatial_prior else "in each voxel by itself"
-        record.methods.append(f"CBF and transit time were fitted by the kinetic model [@buxton1998], {how}.")
+        record.methods += [model.sentence(), f"It was fitted together with the transit time, {how}."]
         record.facts |= {
             "Transit": "pooled" if self.inputs.pooled else "voxel",
             "SpatialPrior": self.inputs.spatial_prior and not self.inputs.pooled,

@@ -1,6 +1,7 @@
 """What was acquired, in seconds and one value a volume."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,8 @@ import numpy as np
 from aslflow.methods.grid import Array
 
 ASL_TYPES = ("control", "label", "deltam")
+# An inversion recovery has four unknowns in each voxel.
+LEAST_INVERSION_TIMES = 5
 
 
 class Timing(NamedTuple):
@@ -33,8 +36,14 @@ class Acquisition:
     volume_times, repetition_times : when each volume starts, and its time to recover (s); empty if unknown.
     slice_saturation : when QUIPSS I saturates the imaged slice (s); 0 for all other sequences.
     efficiency : labelling efficiency, where the sidecar gives one.
-    stored_scale : a factor by which this scanner may have inflated the differences;
-        `stored_scale_assumed` where the sidecar does not give all of it.
+    presaturated : whether the slice is saturated as labelling starts; `presaturation_stated` unless that is a guess.
+    suppression_times : when the suppression pulses are played, from the start of labelling (s); empty if unknown.
+    spin_echo : whether the readout is a train of spin echoes, whose `flip_angle` (degrees) refocuses.
+    stored_scale : a factor by which this scanner may have inflated the differences against M0;
+        `stored_scale_assumed` where the sidecar does not settle it, and `stored_scale_alternative` is then any
+        rival; `stored_scale_expected` unless most such scans are without it.
+        `stored_scale_name` is its name among the constants, and `stored_scale_reason` says what it is.
+    cbf_factor : what turns stored `cbf` volumes into mL/100g/min; None if their units are not those of a flow.
     """
 
     labeling: str
@@ -57,6 +66,14 @@ class Acquisition:
     flip_angle: float | None = None
     stored_scale: float | None = None
     stored_scale_assumed: bool = False
+    stored_scale_alternative: float | None = None
+    stored_scale_expected: bool = True
+    stored_scale_name: str = "GEScale"
+    stored_scale_reason: str = "the scanner's stored scale"
+    presaturation_stated: bool = False
+    suppression_times: tuple[float, ...] = ()
+    spin_echo: bool = False
+    cbf_factor: float | None = 1.0
 
     @property
     def pulsed(self) -> bool:
@@ -79,11 +96,27 @@ class Acquisition:
         return self.fair and self.has_pairs and not (self.presaturated or self.suppressed)
 
     @property
+    def inversion_series(self) -> bool:
+        """Whether that recovery is sampled at enough inversion times to be fitted."""
+        return self.inversion_recovery and len({timing.delay for timing in self.timings}) >= LEAST_INVERSION_TIMES
+
+    @property
+    def readout_times(self) -> Array:
+        """When each volume's first slice is read, from the start of its labelling (s); 0 where it has no label."""
+        times = np.array(self.delays) + (0 if self.pulsed else np.array(self.durations))
+        return np.where(self.is_type(*ASL_TYPES), times, 0)
+
+    @property
+    def excitation_angle(self) -> float:
+        """The angle (degrees) by which a readout tips the magnetisation; 90 unless the sidecar tells of a smaller."""
+        return 90.0 if self.spin_echo else min(self.flip_angle or 90.0, 90.0)
+
+    @property
     def axis_across_slices(self) -> int | None:
         """The axis along which a 2D readout's delay, and so its contrast, changes."""
         return self.slice_axis if any(self.slice_times) else None
 
-    @property
+    @cached_property
     def timings(self) -> tuple[Timing, ...]:
         """The distinct timings, in ascending order: one for each volume of a mean difference image."""
         return tuple(sorted({t for t in self._volume_timings() if t is not None}))
@@ -99,6 +132,12 @@ class Acquisition:
         """The indices in `timings` from which flow is taken: the crushed ones, where there are any."""
         timings = self.timings
         return [i for i, t in enumerate(timings) if t.crusher > 0] or list(range(len(timings)))
+
+    @property
+    def flow_samples(self) -> set[tuple[float, float]]:
+        """The distinct delays and durations (s) from which flow is taken."""
+        timings = self.timings
+        return {timings[index][:2] for index in self.flow_timings}
 
     def is_type(self, *volume_types: str) -> Array:
         """Which volumes are of one of these types."""

@@ -12,8 +12,12 @@ CBF_PER_FLOW = 6000.0
 _FIELDS = (1.5, 3.0, 4.0, 7.0)
 _T1_BLOOD = (1.35, 1.65, 1.914, 2.087)
 _T1_GRAY = (1.19, 1.3, 1.35, 1.93)
+# Round values for grey matter; those at 3 T are the ones that ExploreASL takes.
+_T2_FIELDS = (1.5, 3.0, 7.0, 9.4)
+_T2_GRAY = (0.095, 0.085, 0.055, 0.042)
+_T2_STAR_GRAY = (0.065, 0.047, 0.030, 0.025)
 _EFFICIENCY = {"PCASL": 0.85, "PASL": 0.98, "CASL": 0.68}
-_SUPPRESSION_PULSE_EFFICIENCY = 0.95
+SUPPRESSION_PULSE_EFFICIENCY = 0.95
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,10 +58,15 @@ def t1_gray(tesla: float) -> float:
     return float(np.interp(nominal_field(tesla), _FIELDS, _T1_GRAY))
 
 
+def t2_gray(tesla: float, spin_echo: bool) -> float:
+    """T2 of grey matter (s), or its T2* under a gradient echo."""
+    return float(np.interp(nominal_field(tesla), _T2_FIELDS, _T2_GRAY if spin_echo else _T2_STAR_GRAY))
+
+
 def labeling_efficiency(acquisition: Acquisition) -> float:
     """The sidecar's efficiency, else that of the labelling less the loss in each suppression pulse."""
     if acquisition.efficiency is not None:
         return acquisition.efficiency
     pulses = 1 if acquisition.suppression_pulses is None else acquisition.suppression_pulses
-    loss = _SUPPRESSION_PULSE_EFFICIENCY**pulses if acquisition.suppressed else 1.0
+    loss = SUPPRESSION_PULSE_EFFICIENCY**pulses if acquisition.suppressed else 1.0
     return _EFFICIENCY[acquisition.labeling] * loss

@@ -1,6 +1,6 @@
 """How a run is analysed: its model, constants and spaces. This is decided once, and recorded."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import fields, replace
 
 import numpy as np
 
@@ -8,53 +8,18 @@ from aslflow.bids.inputs.run import FlipPair, Run
 from aslflow.bids.inputs.tables import read_paradigm
 from aslflow.errors import InputError
 from aslflow.methods.acquisition import Acquisition
-from aslflow.methods.constants import Constants, default_constants, t1_gray
+from aslflow.methods.constants import Constants, default_constants, nominal_field, t1_gray
+from aslflow.methods.models import all_models
+from aslflow.methods.models.base import Model, Situation
 from aslflow.methods.task.paradigm import Paradigm
-from aslflow.planning.model_choice import check_model, choose_m0, choose_model, choose_r1, flow_samples
+from aslflow.planning.idle_options import idle_options
+from aslflow.planning.m0_choice import check_controls_can_serve, choose_m0_volumes, m0_source
+from aslflow.planning.model_choice import choose_model, choose_r1
+from aslflow.planning.plan_types import Plan
 from aslflow.record import Record
 from aslflow.settings import TEMPLATE, Settings, flag
 
 _SIDECAR_NAMES = {"t1_blood": "T1Blood", "t1_tissue": "T1Tissue", "mt_delta": "MTDelta"}
-_COMMON = ("t1_blood", "t1_tissue", "partition_coefficient", "labeling_efficiency")
-_USED_BY = {
-    "consensus": _COMMON,
-    "kinetic": (*_COMMON, "exchange_time"),
-    "steady-state": (*_COMMON, "mt_delta", "extraction"),
-    "fair-t1": ("t1_blood", "partition_coefficient"),
-    "scanner": (),
-}
-
-
-@dataclass(frozen=True, kw_only=True)
-class Plan:
-    """How a run is analysed.
-
-    Attributes
-    ----------
-    model : "consensus", "kinetic", "steady-state", "fair-t1", or "scanner" for a stored CBF map.
-    att : the transit time (s) where it is taken as known; None where it is fitted or not needed.
-    m0_source : "saturation", "scan", "estimate", "control", "inversion", or None.
-    r1_source : "saturation", "inversion", "map", "m0", "control", or None.
-    segmentation : "r1", "t1w", or None.
-    """
-
-    acquisition: Acquisition
-    constants: Constants
-    model: str
-    att: float | None
-    m0_source: str | None
-    r1_source: str | None
-    segmentation: str | None
-    subtraction: str
-    spaces: tuple[str, ...]
-    uses_t1w: bool
-    paradigm: Paradigm | None
-    record: Record
-
-    @property
-    def fits_transit(self) -> bool:
-        """Whether the transit time comes from the data."""
-        return self.model == "kinetic" and self.att is None
 
 
 def make_plan(run: Run, settings: Settings) -> Plan:
@@ -89,32 +54,56 @@ def plan_dual_flip(pair: FlipPair, settings: Settings, has_r1: bool) -> tuple[Pa
 
 def _make_plan(run: Run, settings: Settings) -> Plan:
     record = Record(notes=list(run.notes))
+    record.weigh(*run.doubts)
     acquisition = _with_bolus(run.acquisition, settings)
-    model = choose_model(run, acquisition, settings)
-    check_model(model, run, acquisition, settings)
-    constants = _constants(acquisition, model, settings, record)
-    paradigm = _paradigm(run, model, record)
-    r1_source = choose_r1(run, acquisition)
+    source, m0 = m0_source(run, acquisition), choose_m0_volumes(run, acquisition, record)
+    r1_source = choose_r1(run, acquisition, m0)
+    situation = Situation(
+        acquisition=acquisition,
+        settings=settings,
+        has_m0=source in ("saturation", "estimate", "scan"),
+        absolute=source is not None,
+        r1_with_rf_on=r1_source == "saturation" and settings.t1_tissue is None,
+        fast_casl=run.fast_casl,
+        human=run.human,
+    )
+    name = choose_model(situation)
+    constants = _constants(acquisition, name, settings, record)
+    model = all_models()[name](acquisition, constants, settings.att or 0.0)
+    model.check(situation)
+    record.weigh(*model.doubts(situation))
+    record.notes += model.notes(situation)
+    record.facts |= {"Model": name, "Acquisition": _summary(acquisition)}
+    paradigm = _paradigm(run, record) if model.uses_differences else None
     uses_t1w = bool(run.t1w_file and run.human and "t1w" not in settings.ignore)
-    subtraction = settings.subtraction.replace("auto", "surround" if paradigm else "pairwise")
-    record.facts |= {"Model": model, "Acquisition": _summary(acquisition)}
-    if settings.deconvolve and not run.fast_casl and not settings.dual_flip:
-        record.notes.append("--deconvolve is for fast CASL, and has no part in this run")
-    record.notes += _cautions(model, acquisition, constants, settings)
-    return Plan(
+    plan = Plan(
         acquisition=acquisition,
         constants=constants,
-        model=model,
-        att=_transit_time(model, acquisition, settings, record),
-        m0_source=choose_m0(run, acquisition, model),
+        model=name,
+        att=_known_transit_time(model, situation, record),
+        fits_transit=model.fits_transit_time(situation),
+        m0_source=source,
+        m0=m0,
+        uses_m0=model.uses_m0(situation),
         r1_source=r1_source,
+        finds_arteries=source is not None and not run.fast_casl and _has_arterial_signal(acquisition, settings),
         segmentation=_segmentation(settings, r1_source, uses_t1w),
-        subtraction=subtraction,
+        subtraction=settings.subtraction.replace("auto", "surround" if paradigm else "pairwise"),
         spaces=_spaces(run, settings, uses_t1w, record),
         uses_t1w=uses_t1w,
         paradigm=paradigm,
         record=record,
     )
+    if source == "control" and (plan.uses_m0 or plan.finds_arteries):
+        check_controls_can_serve(acquisition)
+    record.notes += _cautions(plan, settings) + idle_options(plan, run, settings)
+    return plan
+
+
+def _has_arterial_signal(acquisition: Acquisition, settings: Settings) -> bool:
+    """Uncrushed data are searched for arteries beside crushed ones, or on request."""
+    crushed = [timing.crusher > 0 for timing in acquisition.timings]
+    return not all(crushed) and (any(crushed) or settings.arterial_threshold is not None)
 
 
 def _with_bolus(acquisition: Acquisition, settings: Settings) -> Acquisition:
@@ -127,12 +116,13 @@ def _with_bolus(acquisition: Acquisition, settings: Settings) -> Acquisition:
 
 def _constants(acquisition: Acquisition, model: str, settings: Settings, record: Record) -> Constants:
     names = [field.name for field in fields(Constants)]
+    used = all_models()[model].constants_used
     given = {name: getattr(settings, name) for name in names if getattr(settings, name) is not None}
-    for name in sorted(set(given) - set(_USED_BY[model])):
+    for name in sorted(set(given) - set(used)):
         record.notes.append(f"{flag(name)} has no part in the {model} model")
         del given[name]
     constants = replace(default_constants(acquisition), **given)
-    for name in _USED_BY[model]:
+    for name in used:
         from_sidecar = name == "labeling_efficiency" and acquisition.efficiency is not None
         source = "flag" if name in given else "sidecar" if from_sidecar else "default"
         record.add_constant(_SIDECAR_NAMES.get(name, name.title().replace("_", "")), getattr(constants, name), source)
@@ -143,48 +133,31 @@ def _constants(acquisition: Acquisition, model: str, settings: Settings, record:
     return constants
 
 
-def _cautions(model: str, acquisition: Acquisition, constants: Constants, settings: Settings) -> list[str]:
-    """What the user should know of the assumptions that this run needs."""
-    delay, duration = max(flow_samples(acquisition), default=(0.0, np.inf))
-    efficiency_known = acquisition.efficiency or settings.labeling_efficiency
+def _cautions(plan: Plan, settings: Settings) -> list[str]:
+    """What the user should know of the defaults that this run needs."""
+    acquisition, used = plan.acquisition, plan.model_class.constants_used
+    efficiency_is_default = "labeling_efficiency" in used and not (
+        acquisition.efficiency or settings.labeling_efficiency
+    )
     cautions = {
         "BackgroundSuppressionNumberPulses is missing: one pulse is assumed in the labelling efficiency": (
-            acquisition.suppressed and acquisition.suppression_pulses is None and not efficiency_known
+            acquisition.suppressed and acquisition.suppression_pulses is None and efficiency_is_default
         ),
         "above 7 T the T1 of tissue is not tabulated: that at 7 T is assumed; see --t1-tissue": (
-            acquisition.field_strength > 7.35 and model != "fair-t1" and settings.t1_tissue is None
-        ),
-        "a separate labelling coil needs --mt-delta: 0 is assumed": (
-            model == "steady-state" and acquisition.separate_coil and settings.mt_delta is None
-        ),
-        "the labelling is shorter than three times T1: without a steady state, flow is underestimated; "
-        "see --model kinetic": model == "steady-state" and 0.3 < duration < 3 * constants.t1_tissue,
-        "the consensus formula uses only the longest delay": (
-            model == "consensus" and len(flow_samples(acquisition)) > 1
+            nominal_field(acquisition.field_strength) > 7 and "t1_tissue" in used and settings.t1_tissue is None
         ),
         "differences cannot be aligned, to each other or to an M0: the head is assumed still": (
-            not acquisition.has_pairs and settings.realign
-        ),
-        "--att has no part in the consensus formula: see --model kinetic": model == "consensus" and settings.att,
-        "the TI is before tissue's null, where magnitude images reverse the sign of the difference": (
-            acquisition.inversion_recovery and delay < 0.69 * constants.t1_tissue
-        ),
-        "the repetition time is shorter than labelling and delay together: check the sidecar": (
-            0 < max(acquisition.repetition_times, default=0) < delay + (0 if acquisition.pulsed else duration) < np.inf
+            "deltam" in acquisition.volume_types and settings.realign
         ),
     }
-    return [text for text, applies in cautions.items() if applies and model != "scanner"]
+    return [text for text, applies in cautions.items() if applies]
 
 
-def _transit_time(model: str, acquisition: Acquisition, settings: Settings, record: Record) -> float | None:
-    if model not in ("kinetic", "steady-state") or settings.att is None and len(flow_samples(acquisition)) > 1:
+def _known_transit_time(model: Model, situation: Situation, record: Record) -> float | None:
+    if not model.uses_transit_time or model.fits_transit_time(situation):
         return None
-    if settings.att is None:
-        record.notes.append("one delay cannot give the transit time: 0 is assumed, which biases flow low; see --att")
-    if not acquisition.has_cutoff:
-        record.notes.append("the bolus has no cut-off: it is assumed to outlast the TI; see --bolus-duration")
-    record.add_constant("TransitTime", settings.att or 0.0, "default" if settings.att is None else "flag")
-    return settings.att or 0.0
+    record.add_constant("TransitTime", model.att, "default" if situation.settings.att is None else "flag")
+    return model.att
 
 
 def _segmentation(settings: Settings, r1_source: str | None, has_t1w: bool) -> str | None:
@@ -212,8 +185,8 @@ def _spaces(run: Run, settings: Settings, has_t1w: bool, record: Record) -> tupl
     return tuple(space for space in dict.fromkeys(wanted) if space == TEMPLATE or space == "T1w" and has_t1w)
 
 
-def _paradigm(run: Run, model: str, record: Record) -> Paradigm | None:
-    if run.events_file is None or model == "scanner":
+def _paradigm(run: Run, record: Record) -> Paradigm | None:
+    if run.events_file is None:
         return None
     try:
         paradigm = read_paradigm(run.events_file, run.acquisition.volume_times, record.notes)

@@ -9,7 +9,7 @@ import jinja2
 
 from aslflow import __version__
 from aslflow.bids.derivatives.writing import write_text
-from aslflow.doubts import FLAGS
+from aslflow.doubts import FLAGS, explained_flags
 
 MEASURES = {
     "gm_att": ("Grey-matter transit time", "s"),
@@ -22,6 +22,11 @@ MEASURES = {
     "n_pairs_kept": ("Pairs kept", ""),
     "qei_cbf": ("Quality index", "0 to 1"),
     "spatial_cov": ("Spatial variation", "SD / mean"),
+    "spatial_cov_brain": ("Spatial variation, brain", "SD / mean"),
+    "snr": ("Signal to noise", "a voxel"),
+    "negative_share": ("Negative voxels", "share"),
+    "asymmetry": ("Left less right", "of their mean"),
+    "cut_off_share": ("Brain cut off", "share"),
     "registration_dice": ("Registration overlap", "Dice"),
     "uncrushed_overestimate": ("Uncrushed excess, grey", "%"),
     "uncrushed_overestimate_brain": ("Uncrushed excess, brain", "%"),
@@ -50,7 +55,12 @@ def embedded(path: Path) -> str:
 def _environment() -> jinja2.Environment:
     environment = jinja2.Environment(loader=jinja2.PackageLoader("aslflow.reports"), autoescape=True, trim_blocks=True)
     environment.filters |= {"number": number, "embedded": embedded}
-    environment.globals |= {"version": __version__, "FLAGS": FLAGS, "MEASURES": MEASURES}
+    environment.globals |= {
+        "version": __version__,
+        "FLAGS": FLAGS,
+        "explained_flags": explained_flags,
+        "MEASURES": MEASURES,
+    }
     return environment
 
 

@@ -10,8 +10,8 @@ from aslflow.bids.inputs.run import Run
 from aslflow.interfaces.flow import ScannerCBF
 from aslflow.interfaces.series import LoadSeries
 from aslflow.interfaces.spaces import ResampleMaps
-from aslflow.planning.model_choice import m0_times
-from aslflow.planning.plan import Plan, make_plan
+from aslflow.planning.plan import make_plan
+from aslflow.planning.plan_types import Plan
 from aslflow.planning.resources import run_memory
 from aslflow.settings import TEMPLATE, Settings
 from aslflow.workflows.chain import Chain, Workflow
@@ -106,17 +106,22 @@ def _add_alignment(chain: Chain, run: Run, plan: Plan, settings: Settings) -> No
             {"out_file": "series_file"},
         )
     only_saturation = run.saturation_file and not run.m0_files
-    if m0_times(run):
+    if plan.m0.times:
         chain.add(
             "align_m0",
-            steps.AlignM0(acquisition=acquisition, register=settings.realign),
+            steps.AlignM0(
+                acquisition=acquisition,
+                register=settings.realign,
+                volumes=list(plan.m0.volumes),
+                gains=list(plan.m0.gains),
+            ),
             {"in_files": None if only_saturation else "m0_file"},
         )
     if run.saturation_file:
         preset = None if only_saturation else str(run.saturation_file)
         align = steps.AlignM0(in_files=preset, acquisition=acquisition, register=settings.realign)
         chain.add("align_saturation", align, {"in_files": "m0_file"}, {"m0_series_file": "saturation_file"})
-    best = "m0_series_file" if m0_times(run) else "saturation_file"
+    best = "m0_series_file" if plan.m0.times else "saturation_file"
     chain.add("mask", steps.BrainMask(acquisition=acquisition), _SERIES | {"m0_series_file": best})
     del chain.ports["m0_file"]
 
@@ -125,9 +130,15 @@ def _add_tissue(chain: Chain, run: Run, plan: Plan, settings: Settings) -> None:
     if plan.uses_t1w:
         chain.add("register", steps.RegisterToT1w(segment=plan.segmentation == "t1w", tolerant=True))
     if plan.r1_source:
-        times = {"saturation": run.saturation_times, "m0": m0_times(run)}.get(plan.r1_source, ())
+        times = {"saturation": run.saturation_times, "m0": plan.m0.times}.get(plan.r1_source, ())
         is_map = plan.r1_source == "map"
-        fit = steps.FitR1(source=plan.r1_source, times=list(times), acquisition=plan.acquisition, tolerant=is_map)
+        fit = steps.FitR1(
+            source=plan.r1_source,
+            times=list(times),
+            acquisition=plan.acquisition,
+            tolerant=is_map,
+            m0_times=[] if plan.m0.preparation_times else list(plan.m0.times),
+        )
         if is_map:
             fit.inputs.in_file = str(run.relaxation_file)
         port = {"saturation": "saturation_file", "m0": "m0_series_file"}.get(plan.r1_source, "series_file")
@@ -154,39 +165,45 @@ def _add_differences(chain: Chain, run: Run, plan: Plan, settings: Settings) -> 
     acquisition = plan.acquisition
     if not acquisition.timings:
         return
-    keep = settings.keep_outliers or plan.model == "fair-t1"
+    keep = settings.keep_outliers or not plan.model_class.drops_outliers
     subtract = steps.Subtract(
         acquisition=acquisition, method=plan.subtraction, keep_outliers=keep, paradigm=plan.paradigm
     )
     # SCORE needs whole tissue maps; bands of R1 leave most voxels without a class.
     chain.add("subtract", subtract, _SERIES | {"tissue_file": "tissue_file" if plan.segmentation == "t1w" else None})
     threshold = settings.arterial_threshold
-    crushed = [timing.crusher > 0 for timing in acquisition.timings]
-    finds_arteries = not all(crushed) and (any(crushed) or threshold is not None)
-    if plan.m0_source and (plan.model in ("consensus", "kinetic") or finds_arteries):
+    if plan.m0_source and (plan.uses_m0 or plan.finds_arteries):
         calibrate = steps.Calibrate(
             source=plan.m0_source,
             acquisition=acquisition,
             constants=plan.constants,
-            m0_times=list(m0_times(run)),
+            m0_times=list(plan.m0.times),
+            m0_flip_angle=plan.m0.flip_angle,
+            preparation_times=list(plan.m0.preparation_times),
+            may_be_relaxed=plan.m0.may_be_relaxed,
+            suspicions=plan.m0.suspicions,
             m0_estimate=run.m0_estimate,
             m0_scale=settings.m0_scale,
             smooth_kernel=settings.smooth_kernel,
         )
         same_images = plan.r1_source == plan.m0_source.replace("scan", "m0")
         chain.add("calibrate", calibrate, {} if same_images else {"fitted_m0_file": None})
-        if finds_arteries:
+        if plan.finds_arteries:
             fraction = threshold and (threshold / 100 if threshold >= 1 else threshold)
             chain.add("arteries", steps.FindArteries(acquisition=acquisition, threshold=fraction))
 
 
 def _add_flow(chain: Chain, plan: Plan, settings: Settings) -> None:
     inputs, ports = _model_inputs(plan, settings)
-    if plan.model == "scanner":
+    if not plan.model_class.uses_differences:
         chain.add("cbf", ScannerCBF(acquisition=plan.acquisition), _SERIES)
     elif plan.fits_transit:
         pooled = settings.transit == "pooled"
-        chain.add("cbf", steps.FitTransitTime(spatial_prior=settings.spatial_prior, pooled=pooled, **inputs), ports)
+        chain.add(
+            "cbf",
+            steps.FitTransitTime(model=plan.model, spatial_prior=settings.spatial_prior, pooled=pooled, **inputs),
+            ports,
+        )
     else:
         chain.add("cbf", steps.ComputeCBF(model=plan.model, att=plan.att, **inputs), ports)
 

@@ -2,20 +2,22 @@
 
 import math
 import re
-
-import numpy as np
+from dataclasses import replace
 
 from aslflow.bids.images import Header
+from aslflow.bids.inputs import sequence, timing, vendors
+from aslflow.bids.inputs.readout import DEGREES, is_spin_echo
 from aslflow.bids.inputs.sidecar import Sidecar
+from aslflow.bids.inputs.timing import LONGEST_DELAY
+from aslflow.doubts import Doubt
 from aslflow.methods.acquisition import ASL_TYPES, Acquisition
+from aslflow.methods.constants import SUPPRESSION_PULSE_EFFICIENCY
 
-# Longer than these (s), a time is in milliseconds.
-LONGEST_DELAY = 20.0
-LONGEST_REPETITION = 99.0
+# Longer than this (s), a slice's time is in milliseconds.
 _LONGEST_READOUT = 10.0
+# A pseudo-continuous train shorter than this (s) is one of its pulses, given by mistake.
+_SHORTEST_TRAIN = 0.02
 
-DEGREES = dict.fromkeys(("°", "deg", "degree", "degrees"), 1.0)
-TESLA = {"t": 1.0, "tesla": 1.0}
 _DESCRIPTIONS = ("ArterialSpinLabelingType", "PASLType", "PulseSequenceType", "PulseSequenceDetails")
 _DESCRIPTIONS_TOO = ("SeriesDescription", "ProtocolName", "SequenceName", "PCASLType", "LabelingType")
 
@@ -23,35 +25,49 @@ _DESCRIPTIONS_TOO = ("SeriesDescription", "ProtocolName", "SequenceName", "PCASL
 def read_acquisition(sidecar: Sidecar, types: tuple[str, ...], header: Header) -> Acquisition:
     """Check a sidecar against its image and say what was acquired."""
     _refuse_unsupported(sidecar, types)
-    labeling = sidecar.choice("ArterialSpinLabelingType", ("PCASL", "CASL", "PASL"))
+    vendors.mend_labeling(sidecar, types)
+    labeling = str(sidecar.choice("ArterialSpinLabelingType", ("PCASL", "CASL", "PASL")))
     sidecar.require(*_required_keys(sidecar, labeling, header))
-    suppressed, pulses = _suppression(sidecar)
-    durations, slice_saturation = _bolus(sidecar, types, labeling == "PASL")
+    pulsed = labeling == "PASL"
+    durations, slice_saturation = _pulsed_bolus(sidecar, types) if pulsed else (_durations(sidecar, types), 0.0)
+    suppressed, pulses, pulse_times = _suppression(sidecar)
     slice_times, slice_axis = _slice_timing(sidecar, header)
     presaturated = sidecar.flag("InPlanePresaturation")
-    return Acquisition(
-        labeling=str(labeling),
-        volume_types=types,
+    acquisition = Acquisition(
+        labeling=labeling,
+        volume_types=_without_unlabeled(types, durations, sidecar),
         delays=_times_per_volume(sidecar, "PostLabelingDelay", len(types)),
         durations=durations,
-        field_strength=sidecar.number("MagneticFieldStrength", 0.01, 25, TESLA) or 0.0,
+        field_strength=sequence.field_strength(sidecar),
         crushers=_crushers(sidecar, len(types)),
         slice_times=slice_times,
         slice_axis=slice_axis,
-        volume_times=volume_times(sidecar, header),
-        repetition_times=recovery_times(sidecar, header),
-        fair=labeling == "PASL" and "FAIR" in sidecar.text("PASLType").upper(),
+        fair=pulsed and "FAIR" in sidecar.text("PASLType").upper(),
         slice_saturation=slice_saturation,
-        presaturated=labeling == "PASL" and bool(sidecar.flag("BolusCutOffFlag"))
-        if presaturated is None
-        else presaturated,
+        presaturated=pulsed and bool(sidecar.flag("BolusCutOffFlag")) if presaturated is None else presaturated,
+        presaturation_stated=presaturated is not None,
         suppressed=suppressed,
         suppression_pulses=pulses,
+        suppression_times=pulse_times,
         separate_coil="double" in sidecar.text("CASLType").lower(),
         efficiency=sidecar.number("LabelingEfficiency", 0.01, 1, {"%": 0.01}),
         flip_angle=_flip_angle(sidecar, types),
-        stored_scale=_stored_scale(sidecar, types),
-        stored_scale_assumed="NumberOfExcitations" not in sidecar,
+        spin_echo=is_spin_echo(sidecar),
+        cbf_factor=_cbf_factor(sidecar) if "cbf" in types else 1.0,
+    )
+    acquisition = vendors.with_stored_scale(_with_repetitions(acquisition, sidecar, header), sidecar)
+    timing.check_timing(acquisition, sidecar, header)
+    sequence.check_sequence(acquisition, sidecar)
+    return acquisition
+
+
+def _with_repetitions(acquisition: Acquisition, sidecar: Sidecar, header: Header) -> Acquisition:
+    """No repetition can end before its own labelling and delay."""
+    shortest = acquisition.readout_times
+    return replace(
+        acquisition,
+        volume_times=timing.volume_times(sidecar, header, shortest),
+        repetition_times=timing.recovery_times(sidecar, header, shortest),
     )
 
 
@@ -86,13 +102,26 @@ def _times_per_volume(sidecar: Sidecar, key: str, count: int) -> tuple[float, ..
     return tuple(sidecar.per_volume(key, sidecar.seconds(key, LONGEST_DELAY), count))
 
 
-def _bolus(sidecar: Sidecar, types: tuple[str, ...], pulsed: bool) -> tuple[tuple[float, ...], float]:
-    """Each volume's labelling or bolus duration, and the time at which QUIPSS I saturates the slice."""
-    if not pulsed:
-        durations = _times_per_volume(sidecar, "LabelingDuration", len(types))
-        if any(duration == 0 for duration, kind in zip(durations, types) if kind in ASL_TYPES):
-            raise sidecar.error("LabelingDuration", "LabelingDuration is 0 for a labelled volume", "give it in seconds")
-        return durations, 0.0
+def _durations(sidecar: Sidecar, types: tuple[str, ...]) -> tuple[float, ...]:
+    """Each volume's labelling duration (s) in continuous labelling."""
+    durations = _times_per_volume(sidecar, "LabelingDuration", len(types))
+    longest = max((duration for duration, kind in zip(durations, types) if kind in ASL_TYPES), default=math.inf)
+    if longest < _SHORTEST_TRAIN:
+        cause = f"LabelingDuration is {longest:g} for the labelled volumes"
+        raise sidecar.error("LabelingDuration", cause, "give the length of the whole labelling, in seconds")
+    return durations
+
+
+def _without_unlabeled(types: tuple[str, ...], durations: tuple[float, ...], sidecar: Sidecar) -> tuple[str, ...]:
+    """The types, with the volumes that had no labelling set aside."""
+    unlabeled = [kind in ASL_TYPES and duration == 0 for kind, duration in zip(types, durations)]
+    if any(unlabeled):
+        sidecar.note(f"{sum(unlabeled)} volumes have a labelling duration of 0, and are left out")
+    return tuple("n/a" if idle else kind for kind, idle in zip(types, unlabeled))
+
+
+def _pulsed_bolus(sidecar: Sidecar, types: tuple[str, ...]) -> tuple[tuple[float, ...], float]:
+    """Each volume's bolus duration, and the time at which QUIPSS I saturates the slice (s)."""
     if "LabelingDuration" in sidecar:
         sidecar.note("LabelingDuration has no meaning in PASL and is not used")
     cutoffs = sidecar.seconds("BolusCutOffDelayTime", LONGEST_DELAY)
@@ -103,7 +132,7 @@ def _bolus(sidecar: Sidecar, types: tuple[str, ...], pulsed: bool) -> tuple[tupl
         return (math.inf,) * len(types), 0.0
     # Two values are the first and the last saturation pulse, unless the series itself has two volumes' worth.
     durations = (cutoffs[0],) * len(types) if len(cutoffs) <= 2 or len(cutoffs) != len(types) else tuple(cutoffs)
-    if not all(duration for duration, kind in zip(durations, types) if kind in ASL_TYPES):
+    if {duration for duration, kind in zip(durations, types) if kind in ASL_TYPES} == {0}:
         raise sidecar.error("BolusCutOffDelayTime", "BolusCutOffDelayTime starts with 0", "give TI1 in seconds")
     return ((math.inf,) * len(types), max(durations)) if _is_quipss_one(sidecar) else (durations, 0.0)
 
@@ -119,13 +148,23 @@ def _is_quipss_one(sidecar: Sidecar) -> bool:
     return bool(re.fullmatch("QUIPSS(I|1)?", technique))
 
 
-def _suppression(sidecar: Sidecar) -> tuple[bool, int | None]:
+def _suppression(sidecar: Sidecar) -> tuple[bool, int | None, tuple[float, ...]]:
+    """Whether the static tissue is suppressed; by how many pulses, if known; and their times (s), if known."""
     suppressed = bool(sidecar.flag("BackgroundSuppression"))
-    pulses = sidecar.number("BackgroundSuppressionNumberPulses", 0, 30)
-    if pulses and not suppressed:
-        cause = f"BackgroundSuppression is false but BackgroundSuppressionNumberPulses is {pulses:g}"
+    count = sidecar.number("BackgroundSuppressionNumberPulses", 0, 30)
+    if count and not suppressed:
+        cause = f"BackgroundSuppression is false but BackgroundSuppressionNumberPulses is {count:g}"
         raise sidecar.error("BackgroundSuppression", cause, "correct the one that is wrong")
-    return suppressed, None if pulses is None else round(pulses)
+    times: tuple[float, ...] = ()
+    with sidecar.optional():
+        times = tuple(sidecar.seconds("BackgroundSuppressionPulseTime", LONGEST_DELAY))
+    times = times if any(times) else ()
+    counted = (len(times) if count is None else round(count)) * suppressed
+    if times and counted != len(times) and "LabelingEfficiency" not in sidecar:
+        cause = f"BackgroundSuppressionPulseTime lists {len(times)} pulses, and the other keys count {counted}"
+        error = SUPPRESSION_PULSE_EFFICIENCY ** (len(times) - counted) - 1
+        sidecar.doubt(Doubt("model_assumption", cause, "correct the one that is wrong", error))
+    return suppressed, counted if times or count is not None else None, times if suppressed else ()
 
 
 def _slice_timing(sidecar: Sidecar, header: Header) -> tuple[tuple[float, ...], int]:
@@ -158,45 +197,23 @@ def _crushers(sidecar: Sidecar, count: int) -> tuple[float, ...]:
     return (1.0,) * count if crushing and not values else ()
 
 
-def _repetitions(sidecar: Sidecar, header: Header, keys: tuple[str, str]) -> tuple[float, ...]:
-    """Each volume's value from the first key that gives it one, else from the header; empty if any has none."""
-    times = np.zeros(header.volumes)
-    for key in keys:
-        if not times.all() and key in sidecar:
-            given = sidecar.per_volume(key, sidecar.seconds(key, LONGEST_REPETITION), header.volumes)
-            times = np.where(times > 0, times, given)
-            if not all(given):
-                sidecar.note(f"{key} of 0 is not used")
-    if not times.all() and header.repetition_time:
-        times[times == 0] = header.repetition_time
-        sidecar.note(f"the repetition time of {header.repetition_time:g} s is taken from the image's header")
-    return tuple(times.tolist()) if times.any() else ()
-
-
-def recovery_times(sidecar: Sidecar, header: Header) -> tuple[float, ...]:
-    """How long the tissue recovers before each volume (s); 0 where unknown, and empty if that is everywhere."""
-    return _repetitions(sidecar, header, ("RepetitionTimePreparation", "RepetitionTime"))
-
-
-def volume_times(sidecar: Sidecar, header: Header) -> tuple[float, ...]:
-    """When each volume starts (s); empty if unknown."""
-    if "VolumeTiming" in sidecar:
-        times = sidecar.seconds("VolumeTiming", LONGEST_REPETITION * header.volumes)
-        if len(times) != header.volumes or np.any(np.diff(times) <= 0):
-            cause = f"VolumeTiming is not {header.volumes} rising times, one for each volume"
-            raise sidecar.error("VolumeTiming", cause, "correct it, or remove it")
-        return tuple(times)
-    steps = _repetitions(sidecar, header, ("RepetitionTime", "RepetitionTimePreparation"))
-    return tuple(np.r_[0, np.cumsum(steps)[:-1]].round(9).tolist()) if steps and all(steps) else ()
-
-
 def _flip_angle(sidecar: Sidecar, types: tuple[str, ...]) -> float | None:
     angles = sidecar.per_volume("FlipAngle", sidecar.numbers("FlipAngle", DEGREES), len(types))
     return next((angle for angle, kind in zip(angles, types) if kind in ASL_TYPES), None)
 
 
-def _stored_scale(sidecar: Sidecar, types: tuple[str, ...]) -> float | None:
-    """GE sums its averages, and amplifies the difference 32 times more than M0."""
-    if not re.match(r"GE(\b|_|MS|HC)|GENERAL ELECTRIC", sidecar.text("Manufacturer").upper()) or "control" in types:
+def _cbf_factor(sidecar: Sidecar) -> float | None:
+    """What turns the `Units` of stored flow into mL/100g/min; None for any that are not a flow's."""
+    if "Units" not in sidecar:
+        sidecar.note("the sidecar gives no Units: the cbf volumes are assumed to be in mL/100g/min")
+        return 1.0
+    text = re.sub(r"\^?[-−⁻][1¹]|per|tissue|blood|[\s/()*·.]", "", sidecar.text("Units").lower())
+    mass, time = r"(?P<amount>\d*)(?P<mass>kg|g|ml|cc)(?:rams?|ms?(?!in))?", r"(?P<time>min|s)(?:ute|ec|econd)?"
+    found = re.fullmatch(f"(?:ml|cc){mass}{time}", text) or re.fullmatch(f"(?:ml|cc){time}{mass}", text)
+    if not found or not int(found["amount"] or 1):
         return None
-    return 32 * (sidecar.number("NumberOfExcitations", 0.1, 1000) or 1.0)
+    grams = int(found["amount"] or 1) * (1000 if found["mass"] == "kg" else 1)
+    factor = 100 / grams * (60 if found["time"] == "s" else 1)
+    if factor != 1:
+        sidecar.note(f"the cbf volumes are converted from {sidecar.text('Units')[:40]} to mL/100g/min")
+    return factor

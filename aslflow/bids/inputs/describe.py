@@ -6,13 +6,18 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from aslflow.bids.images import read_header
-from aslflow.bids.inputs.acquisition import LONGEST_DELAY, read_acquisition, recovery_times
+from aslflow.bids.images import Header, read_header
+from aslflow.bids.inputs import vendors
+from aslflow.bids.inputs.acquisition import read_acquisition
 from aslflow.bids.inputs.context import checked_types, usable_volumes
+from aslflow.bids.inputs.m0_volumes import included_m0, separate_m0
+from aslflow.bids.inputs.readout import read_readouts
 from aslflow.bids.inputs.run import Run
 from aslflow.bids.inputs.sidecar import Sidecar
+from aslflow.bids.inputs.timing import LONGEST_DELAY
 from aslflow.bids.names import parse_name
 from aslflow.errors import InputError
+from aslflow.methods.acquisition import Acquisition
 from aslflow.methods.expressions import as_label
 from aslflow.methods.grid import SMALLEST_HUMAN_BRAIN, voxel_sizes
 
@@ -55,30 +60,46 @@ def read_series(asl_file: Path, sidecar: Sidecar, words: Sequence[str], context_
     """A series by itself: before its volumes are paired, and without the files that go with it."""
     header, entities = read_header(asl_file), parse_name(asl_file).entities
     types = checked_types(words, header.volumes, context_file)
-    if "echo" in entities:
-        raise InputError(
-            "multi-echo ASL is not supported", "keep the first echo, without `echo-` in its name", asl_file
-        )
     acquisition = read_acquisition(sidecar, types, header)
     m0_type = str(sidecar.choice("M0Type", ("Separate", "Included", "Estimate", "Absent")))
     if (m0_type == "Included") != ("m0scan" in types) and (m0_type, "m0scan" in types) != ("Separate", True):
         cause = f"M0Type is {m0_type} but {context_file.name} lists {types.count('m0scan')} m0scan volumes"
         raise sidecar.error("M0Type", cause, "correct the one that is wrong")
-    times = acquisition.repetition_times or (0.0,) * len(types)
-    if m0_type == "Included" and not all(time for time, kind in zip(times, types) if kind == "m0scan"):
-        raise _no_repetition_time(sidecar)
     if m0_type == "Estimate":
         sidecar.require("M0Estimate")
+    saturation_time, included = vendors.m0_recovery_time(sidecar, types), []
+    if saturation_time and m0_type in ("Included", "Separate"):
+        sidecar.note(f"this scanner reads M0 {saturation_time:g} s after a saturation, whatever the sidecar's TR")
+    if m0_type == "Included":
+        included = included_m0(
+            asl_file, sidecar, acquisition, saturation_time, vendors.m0_may_be_relaxed(sidecar, types)
+        )
     return Run(
         entities=entities,
         asl_file=asl_file,
         acquisition=acquisition,
+        readout=read_readouts(sidecar, len(types))[int((acquisition.groups >= 0).argmax())],
         m0_type=m0_type,
+        m0_volumes=tuple(included),
+        m0_saturation_time=saturation_time,
         m0_estimate=sidecar.number("M0Estimate", 1e-12, 1e15) if m0_type == "Estimate" else None,
-        human=max(voxel_sizes(header.affine) * header.shape) >= SMALLEST_HUMAN_BRAIN,
+        human=_may_be_human(header, sidecar, acquisition),
         sources=(asl_file, *sidecar.files, context_file),
         notes=tuple(sidecar.notes),
+        doubts=tuple(sidecar.doubts),
     )
+
+
+def _may_be_human(header: Header, sidecar: Sidecar, acquisition: Acquisition) -> bool:
+    if max(voxel_sizes(header.affine) * header.shape) < SMALLEST_HUMAN_BRAIN:
+        return False
+    if vendors.has_tenfold_voxels(sidecar, acquisition.field_strength):
+        sidecar.note(
+            "the scanner is one for animals, so the voxels were probably enlarged tenfold in conversion: the brain is "
+            "not taken for a person's, and lengths in mm, such as motion, are the header's"
+        )
+        return False
+    return True
 
 
 def paired(run: Run) -> Run:
@@ -99,15 +120,11 @@ def with_m0_scan(run: Run, file: Path, sidecar: Sidecar) -> Run:
             raise sidecar.error(key, f"{key} has fewer than three different values", "give one for each volume")
         run = replace(run, saturation_file=file, saturation_times=times)
     else:
-        times = recovery_times(sidecar, header)
-        if not times or not all(times):
-            raise _no_repetition_time(sidecar)
-        if sidecar.flag("BackgroundSuppression"):
-            sidecar.note(f"the sidecar of {file.name} says BackgroundSuppression; an M0 scan is taken to have none")
-        run = replace(run, m0_files=(*run.m0_files, file), m0_times=run.m0_times + times)
+        volumes = separate_m0(file, sidecar, header, run.acquisition, run.m0_saturation_time)
+        run = replace(
+            run,
+            m0_files=(*run.m0_files, file),
+            m0_times=run.m0_times + tuple(volume.recovery_time for volume in volumes),
+            m0_volumes=(*(run.m0_volumes if run.m0_files else ()), *volumes),
+        )
     return replace(run, sources=(*run.sources, file, *sidecar.files), notes=(*run.notes, *sidecar.notes))
-
-
-def _no_repetition_time(sidecar: Sidecar) -> InputError:
-    key = "RepetitionTimePreparation"
-    return sidecar.error(key, f"{key} of the M0 is missing or 0, and nothing else gives it", "add it, in seconds")

@@ -5,10 +5,12 @@ from pathlib import Path
 import numpy as np
 
 from aslflow.bids.images import read_header
-from aslflow.bids.inputs.acquisition import DEGREES, TESLA, volume_times
 from aslflow.bids.inputs.partners import check_same_experiment
+from aslflow.bids.inputs.readout import DEGREES
 from aslflow.bids.inputs.run import FlipPair, Refusal
+from aslflow.bids.inputs.sequence import TESLA
 from aslflow.bids.inputs.sidecar import Sidecar
+from aslflow.bids.inputs.timing import volume_times
 from aslflow.bids.names import Inheritance, parse_name, shared_entities
 from aslflow.errors import InputError
 

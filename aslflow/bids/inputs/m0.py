@@ -8,7 +8,7 @@ import numpy as np
 from aslflow.bids.inputs.describe import with_m0_scan
 from aslflow.bids.inputs.run import Run
 from aslflow.bids.inputs.sidecar import Sidecar
-from aslflow.bids.names import Inheritance, parse_name
+from aslflow.bids.names import Inheritance, differing_entities, parse_name
 from aslflow.errors import InputError
 
 
@@ -45,7 +45,7 @@ class M0Scans:
         for file in scans + saturated:
             run = with_m0_scan(run, file, self._sidecar(file))
             if not self._targets[file]:
-                note = f"{file.name} names no run in IntendedFor; it is the only one that can be meant"
+                note = f"{file.name} names no run in IntendedFor; no other can be meant"
                 run = replace(run, notes=(*run.notes, note))
         return run
 
@@ -53,14 +53,14 @@ class M0Scans:
         own = {_stem(file) for file in (run.asl_file, run.partner_file) if file}
         named = [file for file in files if self._targets[file] & own]
         if named:
-            # A scan with the opposite phase encoding is distorted the other way.
-            return [f for f in named if parse_name(f).entities.get("dir") == run.entities.get("dir")] or named
+            return named
         free = [file for file in files if not self._targets[file] and file.parent == run.asl_file.parent]
         entities = parse_name(run.asl_file).entities.items()
         fitting = [file for file in free if parse_name(file).entities.items() <= entities]
         most = max((len(parse_name(file).entities) for file in fitting), default=0)
         chosen = [file for file in fitting if len(parse_name(file).entities) == most] or free
-        if len(chosen) > 1:
+        # Echoes and phase encodings of one scan are told apart by their keys, when the analysis is planned.
+        if any(differing_entities(chosen[0], file) - {"dir", "echo"} for file in chosen):
             cause = f"any of {', '.join(file.name for file in chosen)} could be its M0 scan"
             raise InputError(cause, "name the run in the right one's IntendedFor", run.asl_file)
         return chosen

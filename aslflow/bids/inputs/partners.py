@@ -126,5 +126,7 @@ def _concatenate(first: Run, second: Run) -> Run:
         acquisition=replace(first.acquisition, **joined),  # type: ignore[arg-type]
         partner_file=second.asl_file,
         sources=first.sources + second.sources,
+        m0_volumes=first.m0_volumes + second.m0_volumes,
+        doubts=tuple(dict.fromkeys(first.doubts + second.doubts)),
         notes=tuple(dict.fromkeys(first.notes + second.notes)),
     )

@@ -3,18 +3,22 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from aslflow.bids.inputs.m0_volumes import M0Volume
+from aslflow.bids.inputs.readout import Readout
 from aslflow.bids.names import folder_of, join_entities
+from aslflow.doubts import Doubt
 from aslflow.errors import InputError
 from aslflow.methods.acquisition import Acquisition
 
 
 @dataclass(frozen=True, kw_only=True)
 class Named:
-    """Something that has outputs: its entities, the files it is read from, and what reading it assumed."""
+    """Something that has outputs: its entities, the files it is read from, and what reading it left open."""
 
     entities: dict[str, str]
     sources: tuple[Path, ...] = ()
     notes: tuple[str, ...] = ()
+    doubts: tuple[Doubt, ...] = ()
 
     @property
     def name(self) -> str:
@@ -32,6 +36,9 @@ class Run(Named):
         of fast CASL, or an uncrushed run.
     m0_type : "Separate", "Included", "Estimate" or "Absent".
     m0_files, m0_times : separate M0 scans, and the repetition time of each of their volumes.
+    m0_volumes : all that is known of those volumes, or of the included ones; the plan chooses among them.
+    m0_saturation_time : how long after a saturation this scanner reads any M0, where that is known.
+    readout : that of the label and control volumes, for comparison with the M0's.
     m0_estimate : the M0 of blood.
     saturation_file, saturation_times : a saturation series, and the duration for each of its volumes.
     relaxation_file : an R1 or T1 map.
@@ -45,6 +52,9 @@ class Run(Named):
     fast_casl: bool = False
     m0_files: tuple[Path, ...] = ()
     m0_times: tuple[float, ...] = ()
+    m0_volumes: tuple[M0Volume, ...] = ()
+    m0_saturation_time: float | None = None
+    readout: Readout = Readout()
     m0_estimate: float | None = None
     saturation_file: Path | None = None
     saturation_times: tuple[float, ...] = ()

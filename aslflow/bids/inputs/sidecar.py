@@ -1,13 +1,15 @@
 """A sidecar's values, typed and in seconds, each traced to the file that gave it."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from aslflow.bids.text import may_group_thousands, read_json, seconds_per, split_number
+from aslflow.doubts import Doubt
 from aslflow.errors import InputError
 
 # What converters and older datasets write in place of a BIDS key. Their meanings differ among scanners.
@@ -44,11 +46,12 @@ _TRUTHS = {
 
 
 class Sidecar:
-    """The merged metadata of one image. `notes` collects what had to be mended or assumed."""
+    """The merged metadata of one image. `notes` collects what was mended or assumed, and `doubts` what was not."""
 
     def __init__(self, layers: Sequence[tuple[Path, Mapping[str, Any]]]):
         self.files = [file for file, _ in layers]
         self.notes: list[str] = []
+        self.doubts: list[Doubt] = []
         self._entries: dict[str, tuple[Any, Path]] = {}
         for file, values in layers:
             for key, value in values.items():
@@ -78,6 +81,14 @@ class Sidecar:
         """Give a key that is absent a value from elsewhere."""
         if key not in self:
             self._entries[_fold(key)] = value, self.files[-1]
+
+    def correct(self, key: str, value: Any) -> None:
+        """Replace a value that is known to be wrong."""
+        self._entries[_fold(key)] = value, self.files[-1]
+
+    def says(self, pattern: str, *keys: str) -> bool:
+        """Whether the text of one of `keys` matches a pattern, in any case."""
+        return any(re.search(pattern, self.text(key), re.IGNORECASE) for key in keys)
 
     def mentions(self, pattern: str, *keys: str) -> bool:
         """Whether a key's name, or the text of one of `keys`, matches a pattern."""
@@ -161,6 +172,19 @@ class Sidecar:
         """Record something that was mended or assumed."""
         if text not in self.notes:
             self.notes.append(text)
+
+    def doubt(self, doubt: Doubt) -> None:
+        """Record a reason to distrust the numbers."""
+        if doubt not in self.doubts:
+            self.doubts.append(doubt)
+
+    @contextmanager
+    def optional(self) -> Iterator[None]:
+        """Around the reading of a key that only serves a check: one that cannot be read is noted, and not refused."""
+        try:
+            yield
+        except InputError as error:
+            self.note(f"{error.cause}, so it is not used")
 
     def _quantities(self, key: str) -> list[tuple[float, str]]:
         raw = self.raw(key)

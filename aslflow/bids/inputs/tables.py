@@ -23,8 +23,10 @@ def read_events(path: Path, notes: list[str] | None = None) -> list[Event]:
         name = names[row] if any(names) else "task"
         if name is None:
             table.notes.append(f"the events of {path.name} that have no trial_type are not modelled")
-        elif onset is None or (duration or 0) < 0:
-            cause = f"the event in line {table.lines[row]} has no onset, or a negative duration"
+        elif onset is None:
+            table.notes.append(f"the event in line {table.lines[row]} of {path.name} has no onset, and is not modelled")
+        elif (duration or 0) < 0:
+            cause = f"the event in line {table.lines[row]} has a negative duration"
             raise InputError(cause, "correct or remove it", path)
         else:
             events.append(Event(onset, duration or 0.0, name))

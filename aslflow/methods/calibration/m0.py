@@ -3,50 +3,99 @@
 import numpy as np
 from scipy import ndimage
 
-from aslflow.methods.acquisition import Acquisition
+from aslflow.doubts import Doubt
 from aslflow.methods.grid import FWHM_PER_SIGMA, Array, divide, smooth_rows
-from aslflow.methods.subtraction.schemes import group_means
 
-# The largest ΔM/M0 that flow can give a brain on average; GE's stored scale gives at least five times more.
-_LARGEST_REAL_RATIO = 0.05
+# Volumes whose levels differ by more than this are not repeats of one image.
+_UNLIKE = 0.1
+# The T1 of a brain's tissues lies within about this factor of the tabulated one.
+_T1_UNCERTAINTY = 1.2
+_T1_GRID = np.geomspace(0.4, 5, 80)
+_KERNEL_MM = 5.0
+_KERNEL_VOXELS = 1.5
+# A surface voxel's weight is its brightness against its surroundings to this power: half at 11% darker.
+_SURFACE_POWER = 6
+_LEAST_SHARE_OF_MEDIAN = 0.05
 
 
-def relaxed_signal(rows: Array, recovery_times: Array, t1: float) -> Array:
-    """M0 of each voxel from volumes (voxels, n) that had `recovery_times` (s) to recover from saturation.
+def recovered_share(times: Array, t1: Array | float, flip_angle: float = 90.0) -> Array:
+    """The share of M0 that tissue regains in `times` (s) between excitations by `flip_angle` (degrees)."""
+    left = np.exp(-times / t1)
+    return -np.expm1(-times / t1) / (1 - left * np.cos(np.radians(flip_angle)) * (flip_angle < 90))
+
+
+def relaxed_signal(rows: Array, recovery_times: Array, t1: float, flip_angle: float = 90.0) -> Array:
+    """M0 of each voxel from volumes (voxels, n) that had `recovery_times` (s) to recover.
 
     >>> relaxed_signal(np.array([[632.12]]), np.array([1.3]), t1=1.3).round()
     array([1000.])
     """
-    recovered = np.broadcast_to(-np.expm1(-recovery_times / t1), rows.shape)
+    recovered = np.broadcast_to(recovered_share(recovery_times, t1, flip_angle), rows.shape)
     return np.sum(rows * recovered, axis=1) / np.sum(recovered**2, axis=1)
 
 
-def control_recovery_times(acquisition: Acquisition, assume_presaturation: bool = False) -> tuple[Array, bool]:
-    """How long each volume's static tissue has recovered (s), and whether that is since a presaturation.
-
-    Without one it recovers for the repetition time; `assume_presaturation` holds where that never varies.
-    """
-    repetitions = np.array(acquisition.repetition_times or [0.0] * len(acquisition.delays))
-    constant = np.ptp(repetitions[acquisition.is_type("control")]) == 0
-    if not (acquisition.presaturated or assume_presaturation and constant):
-        return repetitions, False
-    delays = np.array(acquisition.delays)
-    return (
-        delays - acquisition.slice_saturation if acquisition.pulsed else delays + acquisition.durations,
-        True,
+def short_recovery(times: Array, t1: float, flip_angle: float = 90.0) -> list[Doubt]:
+    """The doubt, if any, about an M0 that was far from relaxed, and so rests on the assumed T1 (s)."""
+    longest = np.max(times)
+    error = (
+        float(recovered_share(longest, t1, flip_angle) / recovered_share(longest, _T1_UNCERTAINTY * t1, flip_angle)) - 1
     )
+    cause = f"what serves as M0 recovered for only {longest:.2g} s, so its correction rests on the assumed T1 of tissue"
+    doubt = Doubt(
+        "m0_mismatch",
+        cause,
+        "check that time; use an M0 with a TR of 3 s or more",
+        error,
+        f"a T1 that is a fifth off moves CBF by {error:.0%}",
+    )
+    return [doubt] if doubt.matters else []
 
 
-def mean_control_times(acquisition: Acquisition, mask: Array) -> Array:
-    """The recovery time (s) of each timing's mean control image in each voxel: (voxels, timings)."""
-    times, presaturated = control_recovery_times(acquisition)
-    controls = np.where(acquisition.is_type("control"), acquisition.groups, -1)
-    return group_means(times[None], controls) + acquisition.slice_delays(mask)[:, None] * presaturated
+def relaxed_first_volume(time: float, t1: float, flip_angle: float) -> Doubt:
+    """The doubt about correcting an M0 for a repetition time (s) that it may not have had."""
+    cause = f"M0 is the series' first volume, and may be fully relaxed despite the sidecar's TR of {time:g} s"
+    remedy = "give that volume its own RepetitionTimePreparation, in a list"
+    return Doubt("m0_mismatch", cause, remedy, float(recovered_share(np.array(time), t1, flip_angle)) - 1)
+
+
+def alike_volumes(rows: Array, times: Array, t1: float) -> tuple[Array, list[Doubt]]:
+    """Which M0 volumes (voxels, n) may be averaged, and a doubt if some differ for no reason that the keys give.
+
+    The brightest are kept: suppression, saturation, labelling and a later echo all darken an image.
+    """
+    levels = np.median(rows, axis=0) / recovered_share(times, t1)
+    # Between repetition times the assumed T1 may itself be what differs.
+    leeway = recovered_share(times, t1) / recovered_share(times, _T1_UNCERTAINTY**2 * t1)
+    alike = levels * (leeway if np.ptp(times) else 1) >= (1 - _UNLIKE) * np.max(
+        levels / (leeway if np.ptp(times) else 1)
+    )
+    if alike.all() or levels.max() <= 0:
+        return np.ones(len(levels), dtype=bool), []
+    cause = (
+        f"the M0 volumes differ in level by up to {1 - levels.min() / levels.max():.0%}, and no key says why: "
+        f"the brightest {alike.sum()} of {len(alike)} are used"
+    )
+    remedy = "check which volumes are M0, and give each its EchoTime, InversionTime and repetition time"
+    return alike, [Doubt("m0_mismatch", cause, remedy, size="if the darker ones are right, CBF is too low by as much")]
+
+
+def fit_prepared_m0(rows: Array, preparation_times: Array, repetition_times: Array) -> tuple[Array, str]:
+    """M0 from magnitudes (voxels, n) at several times (s) after a pulse; and which pulse fits them better."""
+    t1 = _T1_GRID[:, None]
+    left = np.exp(-preparation_times / t1)
+    tables = {"saturation": 1 - left, "inversion": np.abs(1 - 2 * left + np.exp(-repetition_times / t1))}
+    fits = {}
+    for pulse, table in tables.items():
+        norms = np.linalg.norm(table, axis=1)
+        match = rows @ (table / norms[:, None]).T
+        fits[pulse] = np.sum(match.max(axis=1) ** 2), match.max(axis=1) / norms[match.argmax(axis=1)]
+    pulse = max(fits, key=lambda name: fits[name][0])
+    return fits[pulse][1], pulse
 
 
 def default_kernel(zooms: Array) -> Array:
     """The FWHM (mm) along each axis by which M0 is smoothed: 5 mm, and at most 1.5 voxels."""
-    return np.minimum(5.0, 1.5 * zooms)
+    return np.minimum(_KERNEL_MM, _KERNEL_VOXELS * zooms)
 
 
 def smooth_m0(m0: Array, mask: Array, zooms: Array, fwhm: Array) -> Array:
@@ -56,13 +105,9 @@ def smooth_m0(m0: Array, mask: Array, zooms: Array, fwhm: Array) -> Array:
     the M0 of the cortex beside it and give the map a bright rim.
     """
     if np.any(fwhm):
-        sigma, surface = fwhm / FWHM_PER_SIGMA / zooms, ~ndimage.binary_erosion(mask, border_value=1)[mask]
+        sigma = fwhm / FWHM_PER_SIGMA / zooms
+        surface = ~ndimage.binary_erosion(mask, border_value=1)[mask]
         around = smooth_rows(m0[:, None], mask, 1.0)[:, 0]
-        weights = np.where(surface, np.clip(divide(m0, around), 0.3, 1) ** 6, 1)
+        weights = np.where(surface, np.clip(divide(m0, around), 0.3, 1) ** _SURFACE_POWER, 1)
         m0 = divide(*smooth_rows(np.column_stack([m0 * weights, weights]), mask, sigma).T)
-    return np.maximum(m0, 0.05 * np.median(m0))
-
-
-def needs_stored_scale(deltam: Array, m0: Array) -> bool:
-    """Whether the differences (voxels, timings) are too large against M0 to be label."""
-    return bool(np.abs(np.median(deltam / m0[:, None], axis=0)).max() > _LARGEST_REAL_RATIO)
+    return np.maximum(m0, _LEAST_SHARE_OF_MEDIAN * np.median(m0))

@@ -171,14 +171,3 @@ def flow_at_transit(
     first = solve_flow(ratio, tissue.signal(model, att), weights)
     unit = tissue.signal(model, att, first)
     return solve_flow(ratio, unit, weights), unit
-
-
-def steady_state_signal(control: Array, label: Array, constants: Constants, tissue: Tissue, att: float) -> Array:
-    """Control minus label for a CBF of 1 mL/100g/min in steady-state CASL (Silva 2003): (voxels, volumes)."""
-    efficiency = constants.labeling_efficiency * np.exp(-att / constants.t1_blood)
-    rate = (tissue.rate if tissue.rate_rf_on is None else tissue.rate_rf_on)[:, None] + constants.mt_delta
-    apparent = tissue.rate_has_flow or tissue.rate_rf_on is not None
-    # With the true T1 the formula takes the outflow from the labelled signal; an apparent rate holds it already.
-    driving = (control if apparent else label) + float(2 * efficiency - 1) * control
-    scale = constants.extraction / (constants.partition_coefficient * rate * CBF_PER_FLOW)
-    return driving * (scale * np.exp(-rate * tissue.slice_delay[:, None])).astype(driving.dtype)

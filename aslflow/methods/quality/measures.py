@@ -5,16 +5,6 @@ from scipy import ndimage
 
 from aslflow.methods.grid import FWHM_PER_SIGMA, Array, divide, smooth_within
 
-# The mean CBF (mL/100g/min) that a living brain can have, from old age to childhood or under anaesthesia.
-_PLAUSIBLE = {True: (8.0, 130.0), False: (10.0, 600.0)}
-
-
-def flow_flags(mean_cbf: float, absolute: bool, human: bool) -> list[str]:
-    """The flags that a brain's mean CBF earns."""
-    low, high = _PLAUSIBLE[human]
-    flags = ["negative_cbf"] if mean_cbf < 0 else []
-    return flags + (["implausible_cbf"] if absolute and not low <= abs(mean_cbf) <= high else [])
-
 
 def spatial_cov(gray_cbf: Array) -> float:
     """The spatial coefficient of variation: under 0.67 is tissue contrast, over 1 is vascular artefact."""

@@ -1,0 +1,144 @@
+"""What a model is: when it applies, what it needs, what it doubts, and how it turns label into flow."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from aslflow.doubts import Doubt
+from aslflow.errors import InputError
+from aslflow.methods.acquisition import Acquisition
+from aslflow.methods.constants import Constants
+from aslflow.methods.grid import Array, divide
+from aslflow.methods.models.kinetics import KineticModel, Tissue, flow_at_transit, solve_flow
+from aslflow.references import Reference
+from aslflow.settings import Settings
+
+COMMON_CONSTANTS = ("t1_blood", "t1_tissue", "partition_coefficient", "labeling_efficiency")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Situation:
+    """All that is known of a run before its voxels are read.
+
+    Attributes
+    ----------
+    has_m0 : whether the dataset gives an M0: a scan, an estimate or a saturation series.
+    absolute : whether that, or the series itself, can calibrate flow.
+    r1_with_rf_on : whether R1 was measured under the labelling RF.
+    """
+
+    acquisition: Acquisition
+    settings: Settings = Settings()
+    has_m0: bool = True
+    absolute: bool = True
+    r1_with_rf_on: bool = False
+    fast_casl: bool = False
+    human: bool = True
+
+
+class Measured(NamedTuple):
+    """A row a voxel, and a column for each timing that gives flow.
+
+    `m0` is the relaxed signal of tissue, `control` the mean control image, and `inversion` the columns of an
+    `InversionFit`. Each is None where the run has none.
+    """
+
+    deltam: Array
+    repeats: Array
+    tissue: Tissue
+    m0: Array | None = None
+    control: Array | None = None
+    inversion: Array | None = None
+
+
+class Flow(NamedTuple):
+    """CBF in each voxel, in mL/100g/min if `absolute`; the ΔM of unit flow at each timing; and CBF's SD."""
+
+    cbf: Array
+    absolute: bool
+    unit: Array | None = None
+    sd: Array | None = None
+
+
+@dataclass(frozen=True)
+class Model:
+    """A model for one acquisition. `att` is the transit time (s), where it is taken as known.
+
+    A model says when it `applies`, and gives either a `signal` for unit flow, which can then be fitted, or its
+    own way to `solve` for flow. All else has a default.
+
+    Attributes
+    ----------
+    constants_used : the fields of `Constants` that enter its result.
+    references : its papers by key, beyond those of `aslflow.references`.
+    uses_differences : false where flow is stored, and nothing is subtracted.
+    uses_r1, uses_transit_time : whether a measured R1 and a transit time enter its result.
+    drops_outliers : false where every volume is needed.
+    follows_each_volume : whether it holds volume by volume, as fast CASL needs.
+    """
+
+    acquisition: Acquisition
+    constants: Constants
+    att: float = 0.0
+
+    constants_used: ClassVar[tuple[str, ...]] = COMMON_CONSTANTS
+    references: ClassVar[Mapping[str, Reference]] = {}
+    uses_differences: ClassVar[bool] = True
+    uses_r1: ClassVar[bool] = False
+    uses_transit_time: ClassVar[bool] = False
+    drops_outliers: ClassVar[bool] = True
+    follows_each_volume: ClassVar[bool] = False
+
+    @classmethod
+    def applies(cls, situation: Situation) -> bool:
+        """Whether `--model auto` takes it, if no model before it in the table applies."""
+        raise NotImplementedError
+
+    @classmethod
+    def uses_m0(cls, situation: Situation) -> bool:
+        """Whether it divides by an M0 image."""
+        return True
+
+    @classmethod
+    def fits_transit_time(cls, situation: Situation) -> bool:
+        """Whether its `signal` is fitted for the transit time."""
+        return False
+
+    def check(self, situation: Situation) -> None:
+        """Raise `InputError` where the run cannot support the model."""
+
+    def doubts(self, situation: Situation) -> Iterator[Doubt]:
+        """Where the run may be beyond the model's range."""
+        return iter(())
+
+    def notes(self, situation: Situation) -> Iterator[str]:
+        """What else it assumes."""
+        return iter(())
+
+    def sentence(self) -> str:
+        """What the methods paragraph says of it, with references as [@key]."""
+        raise NotImplementedError
+
+    def signal(self) -> KineticModel:
+        """ΔM / M0 of unit flow at each timing, as a function of the transit time."""
+        return KineticModel.of(self.acquisition, self.constants)
+
+    def solve(self, data: Measured) -> Flow:
+        """Flow without a fit of the transit time: by default, from `signal` at `att`."""
+        m0 = np.ones((len(data.deltam), 1)) if data.m0 is None else data.m0[:, None]
+        unit = flow_at_transit(divide(data.deltam, m0), data.repeats, self.signal(), data.tissue, self.att)[1]
+        return linear_flow(data, unit * m0, absolute=data.m0 is not None)
+
+
+def linear_flow(data: Measured, unit: Array, absolute: bool) -> Flow:
+    """The least-squares flow, given the ΔM of unit flow: (voxels, timings)."""
+    return Flow(solve_flow(data.deltam, unit, data.repeats), absolute, unit)
+
+
+def required(values: Array | None, what: str) -> Array:
+    """A measurement without which a model cannot go on."""
+    if values is None:
+        raise InputError(f"the model needs {what}", "set it")
+    return values

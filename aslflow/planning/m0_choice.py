@@ -1,0 +1,227 @@
+"""Which M0 calibrates a run: its source, the volumes that match the series, and what makes them comparable."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from aslflow.bids.inputs.m0_volumes import M0Volume
+from aslflow.bids.inputs.readout import Readout
+from aslflow.bids.inputs.run import Run
+from aslflow.doubts import Doubt
+from aslflow.errors import InputError
+from aslflow.methods.acquisition import Acquisition
+from aslflow.methods.constants import t1_gray, t2_gray
+from aslflow.record import Record
+
+# Echo times (s) and flip angles (degrees) this close are the same ones, rounded otherwise.
+_SAME_ECHO = 2e-4
+_SAME_ANGLE = 0.5
+# After this many T1 even an inversion has left under 5%.
+_FULL_RECOVERY = 3.7
+_SAME_READOUT = "use an M0 with the series' own readout, or correct the sidecar"
+
+
+@dataclass(frozen=True, kw_only=True)
+class M0Choice:
+    """The M0 volumes that are used. Each tuple has a value for each of them.
+
+    Attributes
+    ----------
+    volumes : their places among all of the run's M0 volumes.
+    times : how long each recovered (s).
+    gains : the factors that bring them onto the series' scale.
+    preparation_times : their times after an inversion or saturation (s), if they are such a series; else empty.
+    flip_angle : the angle (degrees) of the excitations from which they recover.
+    suspicions : doubts from the keys, by what they suspect; each holds unless the images refute it.
+    """
+
+    volumes: tuple[int, ...] = ()
+    times: tuple[float, ...] = ()
+    gains: tuple[float, ...] = ()
+    preparation_times: tuple[float, ...] = ()
+    flip_angle: float = 90.0
+    may_be_relaxed: bool = False
+    suspicions: dict[str, Doubt] = field(default_factory=dict)
+
+
+def m0_source(run: Run, acquisition: Acquisition) -> str | None:
+    """What can calibrate the run: "saturation", "estimate", "scan", "inversion", "control" or None."""
+    if run.saturation_file:
+        return "saturation"
+    if run.m0_type != "Absent":
+        return "estimate" if run.m0_type == "Estimate" else "scan"
+    if acquisition.inversion_recovery:
+        return "inversion" if acquisition.inversion_series else None
+    return "control" if acquisition.has_pairs and not acquisition.suppressed else None
+
+
+def check_controls_can_serve(acquisition: Acquisition) -> None:
+    """Refuse controls as M0 where it is unknown how long they recovered."""
+    times = np.array(acquisition.repetition_times or [0.0] * len(acquisition.delays))
+    if not acquisition.presaturated and not times[acquisition.is_type("control")].all():
+        cause = "the control images must serve as M0, and RepetitionTimePreparation is missing, 0 or impossibly short"
+        raise InputError(cause, "add it to the sidecar, in seconds")
+
+
+def choose_m0_volumes(run: Run, acquisition: Acquisition, record: Record) -> M0Choice:
+    """Take the volumes that are most like the series; record what was left out, mended and left in doubt."""
+    offered = _offered(run, acquisition)
+    if not offered:
+        return M0Choice()
+    distances = [_distance(volume, run, acquisition) for volume in offered]
+    places = [place for place, distance in enumerate(distances) if distance == min(distances)]
+    chosen = [offered[place] for place in places]
+    if len(chosen) < len(offered):
+        differing = [name for name, *values in zip(_CRITERIA, *distances) if len(set(values)) > 1]
+        record.notes.append(
+            f"of {len(offered)} M0 volumes, which differ in {' and '.join(differing)}, "
+            f"the {len(chosen)} most like the series are used"
+        )
+    gains = [_gain(volume.readout, run.readout, acquisition, record) for volume in chosen]
+    first = chosen[0]
+    return M0Choice(
+        volumes=tuple(places),
+        times=tuple(volume.recovery_time for volume in chosen),
+        gains=tuple(gains),
+        preparation_times=_preparation_times(chosen, acquisition, record),
+        flip_angle=90.0 if first.saturated or acquisition.spin_echo else min(first.readout.flip_angle or 90.0, 90.0),
+        may_be_relaxed=first.may_be_relaxed,
+        suspicions=dict(_suspicions(first, run, acquisition)),
+    )
+
+
+def _offered(run: Run, acquisition: Acquisition) -> Sequence[M0Volume]:
+    """A `Run` that a program made or changed itself may give only the repetition times."""
+    included = [time for time, kind in zip(acquisition.repetition_times, acquisition.volume_types) if kind == "m0scan"]
+    if run.m0_times and run.m0_times != tuple(volume.recovery_time for volume in run.m0_volumes):
+        return [M0Volume(file=run.asl_file, recovery_time=time) for time in run.m0_times]
+    times = included if run.m0_type == "Included" else []
+    return run.m0_volumes or [M0Volume(file=run.asl_file, recovery_time=time) for time in times]
+
+
+_CRITERIA = ("suppression", "inversion time", "phase encoding", "coil correction", "echo time", "flip angle")
+
+
+def _distance(volume: M0Volume, run: Run, acquisition: Acquisition) -> tuple[float, ...]:
+    """How unlike the series a volume is by each of `_CRITERIA`, the gravest first."""
+    own, series = volume.readout, run.readout
+    return (
+        volume.suppressed,
+        _is_prepared(volume, acquisition),
+        _encodes_otherwise(volume, run),
+        None not in (own.coil_corrected, series.coil_corrected) and own.coil_corrected != series.coil_corrected,
+        round(abs((own.echo_time or series.echo_time or 0) - (series.echo_time or 0)) / _SAME_ECHO / 2),
+        round(abs((own.flip_angle or series.flip_angle or 90) - (series.flip_angle or 90)) / _SAME_ANGLE / 2),
+    )
+
+
+def _is_prepared(volume: M0Volume, acquisition: Acquisition) -> bool:
+    return 0 < (volume.preparation_time or 0) < _FULL_RECOVERY * t1_gray(acquisition.field_strength)
+
+
+def _encodes_otherwise(volume: M0Volume, run: Run) -> bool:
+    own, series = volume.readout.phase_encoding, run.readout.phase_encoding
+    return own != series if own and series else volume.direction not in (None, run.entities.get("dir"))
+
+
+def _gain(own: Readout, series: Readout, acquisition: Acquisition, record: Record) -> float:
+    return (
+        _echo_gain(own, series, acquisition, record)
+        * _flip_gain(own, series, acquisition, record)
+        * _unit_gain(own, series, record)
+    )
+
+
+def _echo_gain(own: Readout, series: Readout, acquisition: Acquisition, record: Record) -> float:
+    if not (own.echo_time and series.echo_time) or abs(own.echo_time - series.echo_time) < _SAME_ECHO:
+        return 1.0
+    later = own.echo_time - series.echo_time
+    t2 = t2_gray(acquisition.field_strength, acquisition.spin_echo)
+    record.add_constant("M0EchoDecayTime", t2, "default")
+    # The decay is not measured, and is fastest under a gradient echo.
+    at_stake = abs(float(np.expm1(later / t2_gray(acquisition.field_strength, spin_echo=False))))
+    cause = (
+        f"the M0's EchoTime is {own.echo_time:g} s and the series' {series.echo_time:g} s: M0 is corrected for "
+        f"an assumed {'T2' if acquisition.spin_echo else 'T2*'} of {t2:g} s"
+    )
+    record.weigh(Doubt("m0_mismatch", cause, _SAME_READOUT, at_stake, f"up to {at_stake:.0%} of CBF rests on that"))
+    return float(np.exp(later / t2))
+
+
+def _flip_gain(own: Readout, series: Readout, acquisition: Acquisition, record: Record) -> float:
+    if not (own.flip_angle and series.flip_angle) or abs(own.flip_angle - series.flip_angle) < _SAME_ANGLE:
+        return 1.0
+    cause = f"the M0's FlipAngle is {own.flip_angle:g}° and the series' {series.flip_angle:g}°"
+    angles = np.radians([series.flip_angle, own.flip_angle])
+    if max(own.flip_angle, series.flip_angle) > 90:
+        # These refocus, and a train of echoes settles near the sine of half the angle; too roughly to correct by.
+        record.weigh(Doubt("m0_mismatch", cause, _SAME_READOUT, float(np.divide(*np.sin(angles / 2))) - 1))
+        return 1.0
+    gain = float(np.divide(*np.sin(angles)))
+    cause += f": M0 is multiplied by the ratio of their sines, {gain:.3g}"
+    if acquisition.spin_echo:
+        size = f"if they are angles of refocusing, {abs(gain - 1):.0%} of CBF is in doubt"
+        record.weigh(Doubt("m0_mismatch", cause, _SAME_READOUT, gain - 1, size))
+    else:
+        record.notes.append(cause)
+    return gain
+
+
+def _unit_gain(own: Readout, series: Readout, record: Record) -> float:
+    if not (own.unit and series.unit) or np.isclose(own.unit.size, series.unit.size, rtol=1e-3):
+        return 1.0
+    gain, known = own.unit.size / series.unit.size, own.unit.known and series.unit.known
+    cause = f"by {' and '.join(dict.fromkeys([own.unit.keys, series.unit.keys]))}, M0 and the series have other scales"
+    remedy = "convert both to floating-point values (dcm2niix -p y); if they are such already, remove those keys"
+    if not known:
+        record.weigh(Doubt("m0_mismatch", f"{cause}, unless they were rescaled in conversion", remedy, gain - 1))
+        return 1.0
+    size = f"if the images were rescaled after conversion, CBF is off by a factor of {max(gain, 1 / gain):.3g}"
+    record.weigh(Doubt("m0_mismatch", f"{cause}: M0 is multiplied by {gain:.4g}", remedy, gain - 1, size))
+    return gain
+
+
+def _preparation_times(chosen: Sequence[M0Volume], acquisition: Acquisition, record: Record) -> tuple[float, ...]:
+    """The times of a series that recovers from a pulse, which is fitted and never averaged."""
+    times = tuple(volume.preparation_time or 0.0 for volume in chosen)
+    if not _is_prepared(chosen[0], acquisition) or len(set(times)) == 1:
+        return ()
+    remedy = "add an M0 scan without an inversion or saturation pulse"
+    if len(set(times)) == 2:
+        raise InputError("the M0 volumes have two inversion times: too few to fit, and unlike", remedy, chosen[0].file)
+    cause = f"the M0 scan is a recovery series at {len(set(times))} inversion times, to which M0 is fitted"
+    record.weigh(Doubt("m0_mismatch", cause, remedy, size="an imperfect pulse can move CBF by over 10%"))
+    return times
+
+
+def _suspicions(volume: M0Volume, run: Run, acquisition: Acquisition) -> Iterator[tuple[str, Doubt]]:
+    own, series = volume.readout, run.readout
+    if volume.suppressed:
+        cause = f"the sidecar of {volume.file.name} says BackgroundSuppression, and a suppressed image is no M0"
+        remedy = "use an unsuppressed M0; if this is one, correct its sidecar"
+        yield "suppression", Doubt("m0_mismatch", cause, remedy, size="CBF may be several times too high")
+    if _is_prepared(volume, acquisition) and len({other.preparation_time for other in run.m0_volumes}) == 1:
+        cause = f"the M0 scan has an InversionTime of {volume.preparation_time:g} s, and is taken to have no inversion"
+        left = abs(1 - 2 * np.exp(-(volume.preparation_time or 0) / t1_gray(acquisition.field_strength)))
+        yield (
+            "inversion",
+            Doubt("m0_mismatch", cause, "use an M0 without one, or remove the key", 1 / max(left, 0.05) - 1),
+        )
+    if None not in (own.coil_corrected, series.coil_corrected) and own.coil_corrected != series.coil_corrected:
+        cause = (
+            f"by ImageType, the coil's shading was corrected in {'M0' if own.coil_corrected else 'the series'} alone"
+        )
+        yield (
+            "shading",
+            Doubt("m0_mismatch", cause, "export both alike", size="CBF may be off by 30% from centre to edge"),
+        )
+    if own.phase_encoding and series.phase_encoding and own.phase_encoding != series.phase_encoding:
+        cause = (
+            f"the M0's PhaseEncodingDirection is {own.phase_encoding} and the series' {series.phase_encoding}, "
+            "so the two are distorted differently"
+        )
+        yield (
+            "distortion",
+            Doubt("m0_mismatch", cause, _SAME_READOUT, size="frontal and temporal CBF may be off by 30% or more"),
+        )
