@@ -4,8 +4,9 @@ import copy
 from dataclasses import dataclass, field
 from typing import Any, TypedDict
 
+from aslflow import __version__
 from aslflow.doubts import Doubt, sentence
-from aslflow.errors import InputError
+from aslflow.errors import InputError, RunExcluded
 
 
 class MotionTrace(TypedDict, total=False):
@@ -31,6 +32,26 @@ class Backdrops(TypedDict, total=False):
 
     t1w_file: str
     fractions_file: str
+    differences_file: str
+
+
+class Failure(TypedDict):
+    """Why an analysis ended early; `excluded` if by a rule of the user's."""
+
+    cause: str
+    remedy: str
+    file: str | None
+    excluded: bool
+
+
+def as_failure(error: InputError) -> Failure:
+    """An error in plain values."""
+    return Failure(cause=error.cause, remedy=error.remedy, file=error.file, excluded=isinstance(error, RunExcluded))
+
+
+def as_error(failure: Failure) -> InputError:
+    """The error that a failure stands for."""
+    return (RunExcluded if failure["excluded"] else InputError)(failure["cause"], failure["remedy"], failure["file"])
 
 
 class DrawnFigure(TypedDict):
@@ -56,6 +77,10 @@ class Record:
     problems : the messages of steps that failed while the run went on.
     motion, curve, backdrops : what the figures show beyond the outputs.
     figures : the pictures that were drawn.
+    fingerprint : of the version and, where derivatives are written, of all inputs and options. It reaches every
+        step, and so keeps Nipype's cache from serving what other code or other contents gave.
+    carries_failure, failure : with the first, a step that fails does not raise. It leaves the second, which later
+        steps pass on untouched, so that the failure reaches the log and the page.
     """
 
     files: dict[str, dict[str, Any]] = field(default_factory=dict)
@@ -71,7 +96,9 @@ class Record:
     curve: MeanCurve = field(default_factory=MeanCurve)
     backdrops: Backdrops = field(default_factory=Backdrops)
     figures: list[DrawnFigure] = field(default_factory=list)
-    plots: dict[str, Any] = field(default_factory=dict)
+    fingerprint: str = __version__
+    carries_failure: bool = False
+    failure: Failure | None = None
 
     @classmethod
     def from_dict(cls, content: dict[str, Any] | None) -> "Record":

@@ -24,6 +24,21 @@ CHOICES = {
     "exclude_flags": tuple(FLAGS),
 }
 
+# The settings that say which runs are meant, and those of the group level.
+SELECTION = ("participant_label", "session_label", "task", "bids_filter_file")
+GROUP_ONLY = (
+    "group_formula",
+    "group_contrast",
+    "n_permutations",
+    "group_fwhm",
+    "group_inference",
+    "global_scaling",
+    "group_name",
+    "exclude",
+    "exclude_flags",
+)
+BOTH_LEVELS = (*SELECTION, "on_motion", "atlas", "output_spaces")
+
 # Wide enough for any species and field, narrow enough to catch milliseconds and per cent.
 _RANGES = {
     "com_limit": (1e-6, 1e3, "voxels"),
@@ -123,6 +138,12 @@ class Settings:
                 raise InputError(f"{flag(name)} is {band}", "give LOW and HIGH in 1/s, the lower first")
         if self.group_name is not None and not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_+-]{0,63}", self.group_name):
             raise InputError(f"--group-name is {self.group_name!r}", "give up to 64 letters, digits, - and _")
+
+    @property
+    def arterial_fraction(self) -> float | None:
+        """`arterial_threshold` as a fraction: from 1 up it is in per cent."""
+        threshold = self.arterial_threshold
+        return threshold / 100 if threshold and threshold >= 1 else threshold
 
     def given(self) -> list[str]:
         """The names of the settings that differ from their defaults."""

@@ -9,7 +9,7 @@ os.environ.update(
     OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", NIPYPE_NO_ET="1", ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS="1"
 )
 
-from benchmarks import command, steps
+from benchmarks import alarms, command, steps
 from benchmarks.measure import MissingData
 
 BENCHMARKS = [steps.realignment, steps.transit_fit, steps.activation, steps.dynamic]
@@ -20,6 +20,7 @@ BENCHMARKS += [
     command.cohort,
     command.large_dataset,
     command.group,
+    alarms.false_alarms,
 ]
 
 missed = 0

@@ -16,13 +16,20 @@ from pytest import approx
 from aslflow import InputError
 from aslflow.bids.derivatives import store
 from aslflow.interfaces import ProcessT1w, Subtract
+from aslflow.interfaces.publishing import ReportSubject
 from tests.support import EXAMPLES, PLAIN_CBF, Derivatives, edit, load, plain_cbf, plain_run, table
 
 
 def start(bids, output, *options):
     command = [sys.executable, "-m", "aslflow", bids, output, "participant", *options]
     return subprocess.Popen(
-        command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, start_new_session=True
+        command,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        start_new_session=True,
+        # A shell starts background jobs with SIGINT ignored, and their children inherit that.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
 
 
@@ -100,8 +107,19 @@ def test_a_full_disk_leaves_no_part_of_a_result(aslflow, tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(store, "copy_whole", copy_until_full)
         found = aslflow(tmp_path / "bids", "-w", tmp_path / "work", status=1)
-    assert "free some space" in found.said and not found.files(".nii.gz")
+    assert "free some space" in found.said and "_asl.nii" not in found.said and not found.files(".nii.gz")
     assert plain_cbf(aslflow(tmp_path / "bids", "-w", tmp_path / "work")) == approx(PLAIN_CBF, rel=3e-3)
+
+
+def test_a_kill_leaves_no_page_of_the_old_constants(aslflow, tmp_path, monkeypatch):
+    plain_run(tmp_path / "bids")
+    page = aslflow(tmp_path / "bids", "--t1-blood", 1.5).root / "sub-01.html"
+    assert "T1Blood 1.5" in page.read_text()
+    monkeypatch.setattr(ReportSubject, "_run", lambda *_: os.kill(os.getpid(), signal.SIGKILL))
+    assert plain_cbf(aslflow(tmp_path / "bids", status=1)) == approx(PLAIN_CBF, rel=3e-3) and not page.exists()
+    monkeypatch.undo()
+    aslflow(tmp_path / "bids")
+    assert "T1Blood 1.65" in page.read_text()
 
 
 def test_a_finished_run_is_left_alone_unless_a_file_is_missing(aslflow, tmp_path):

@@ -130,6 +130,10 @@ ORDINARY = {
         PostLabelingDelay=[0] + [1.8] * 4,
         LabelingDuration=[0] + [1.8] * 4,
     ),
+    "a lone echo": lambda root: plain_run(root, "sub-01_echo-1"),
+    "volumes without labelling": lambda root: plain_run(
+        root, types=("control", "label", *PAIRS), LabelingDuration=[0, 0] + [1.8] * 4
+    ),
     "deltam beside cbf": lambda root: plain_run(root, types=("deltam", "cbf")),
     "a time of 0": lambda root: plain_run(
         root, types=("m0scan", *PAIRS), M0Type="Included", RepetitionTimePreparation=0, RepetitionTime=4
@@ -158,7 +162,8 @@ ORDINARY = {
 def test_an_ordinary_file_gives_the_clean_result(aslflow, tmp_path, case):
     ORDINARY[case](tmp_path / "bids")
     found = aslflow(tmp_path / "bids")
-    assert plain_cbf(found) == approx(PLAIN_CBF, rel=3e-3) and len(found.files("_cbf.tsv")) == 1
+    run = "sub-01_echo-1" if case == "a lone echo" else "sub-01"
+    assert plain_cbf(found, run) == approx(PLAIN_CBF, rel=3e-3) and len(found.files("_cbf.tsv")) == 1
     assert ("can only be milliseconds" in found.said) == (case == "milliseconds")
 
 
@@ -178,6 +183,7 @@ def test_each_run_gets_its_own_m0_or_the_shared_one(aslflow, tmp_path):
         file.unlink()
     edit(f"{first}_m0scan.json", IntendedFor=[f"ses-a/perf/{stem.name}_asl.nii.gz" for stem in (first, second)])
     save(f"{third}_m0scan.nii.gz", 2 * ball())
+    save(f"{third}_asl.nii.gz", series_of(PAIRS) + 0.9 * ball()[..., None])
     found = aslflow(tmp_path / "bids")
     assert [plain_cbf(found, stem.name) / PLAIN_CBF for stem in (first, second, third)] == approx([1, 1, 0.5], rel=3e-3)
 
@@ -329,6 +335,17 @@ def test_a_wrong_call_stops_before_any_work(aslflow, tmp_path, options, words):
     plain_run(tmp_path / "bids")
     found = aslflow(tmp_path / "bids", *options, status=2)
     assert words in found.said and not found.root.exists()
+
+
+def test_each_level_says_which_options_it_does_not_use(aslflow, tmp_path):
+    plain_run(tmp_path / "bids")
+    said = aslflow(tmp_path / "bids", "--group-formula", "age", "--fwhm", 6, "--att", 1, "--no-spatial-prior").said
+    assert "--group-formula has no effect at the participant level" in said
+    assert all(f"{option} has no part in this run" in said for option in ("--fwhm", "--att", "--no-spatial-prior"))
+    said = aslflow(tmp_path / "bids", "--fwhm", 6, "--t1-blood", 1.7, "--on-motion", "exclude", level="group").said
+    assert (
+        "--fwhm has no effect at the group level" in said and "--t1-blood has no" in said and "motion has" not in said
+    )
 
 
 def test_the_output_may_not_lie_in_the_input(aslflow, tmp_path):

@@ -109,5 +109,9 @@ def test_no_cell_can_become_a_formula(tmp_path):
 
 
 def test_every_citation_has_its_reference():
-    source = "".join(file.read_text() for file in (ROOT / "aslflow/interfaces").glob("*.py"))
+    source = "".join(
+        file.read_text()
+        for folder in ("interfaces", "methods/models")
+        for file in (ROOT / "aslflow" / folder).glob("*.py")
+    )
     assert set(re.findall(r"\b([a-z]+(?:19|20)\d\d)\b", source)) == set(REFERENCES)

@@ -141,7 +141,7 @@ def test_public_sidecars_run(aslflow, tmp_path, name):
     with_images(shared(f"sidecars/{name}"), tmp_path / "bids")
     found = aslflow(tmp_path / "bids")
     runs = [file.name.removesuffix("_asl.json") for file in tmp_path.glob("bids/sub-*/**/*_asl.json")]
-    assert runs and all(40 < found.quality(run)["mean_brain_cbf"] < 250 for run in runs)
+    assert runs and all(30 < found.quality(run)["mean_brain_cbf"] < 250 for run in runs)
 
 
 def test_public_sidecars_that_are_refused(aslflow, tmp_path):

@@ -112,7 +112,9 @@ def test_a_flag_beats_the_sidecar(aslflow, tmp_path, options, factor):
 def test_ges_scale_applies_only_to_ge_and_only_where_needed(aslflow, tmp_path, manufacturer, scale, factor, flags):
     types = ("m0scan", "deltam")
     keys = {"Manufacturer": manufacturer, "NumberOfExcitations": 3, "M0Type": "Included"}
-    plain_run(tmp_path / "bids", types=types, data=series_of(types) * [1, scale], **keys)
+    # GE's M0 has recovered for 2 s, and not for the 4 s of the sidecar.
+    recovered = (1 - np.exp(-2 / 1.3)) / (1 - np.exp(-4 / 1.3)) if manufacturer == "GE" else 1
+    plain_run(tmp_path / "bids", types=types, data=series_of(types) * [recovered, scale], **keys)
     found = aslflow(tmp_path / "bids")
     assert plain_cbf(found) == approx(PLAIN_CBF * factor, rel=2e-3)
     assert found.quality()["flags"] == flags
@@ -130,6 +132,15 @@ def test_a_scanners_own_map_passes_through(aslflow, tmp_path):
     found = aslflow(tmp_path / "bids")
     assert np.allclose(found.map("cbf"), 0.05 * ball(), rtol=1e-4)
     assert found.sidecar()["Model"] == "scanner"
+
+
+@pytest.mark.parametrize(
+    "units, factor", [("ml/100 g/min", 1), ("mL/g/min", 100), ("mL/min/kg", 0.1), ("ml·g⁻¹·s⁻¹", 6000), ("a.u.", None)]
+)
+def test_a_scanners_own_map_is_converted_from_its_units(aslflow, tmp_path, units, factor):
+    plain_run(tmp_path / "bids", types=("cbf",), data=0.05 * ball() / (factor or 1), M0Type="Absent", Units=units)
+    found = aslflow(tmp_path / "bids", status=0 if factor else 1)
+    assert np.allclose(found.map("cbf"), 0.05 * ball(), rtol=1e-4) if factor else "no units of flow" in found.said
 
 
 def gray_error(found, root):

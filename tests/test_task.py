@@ -80,13 +80,21 @@ def test_half_a_brain_with_glovers_response_is_no_motion_and_leaves_rest_alone(a
     half = (np.arange(24) >= 12)[:, None, None, None]
     clean = ball()[..., None] * (1 + 0.06 * half * bold) * (1 - 0.01 * (np.arange(120) % 2) * (1 + 0.48 * half * flow))
     noisy = clean + np.random.default_rng(0).normal(0, 1, clean.shape)
-    stem = plain_run(tmp_path / "bids", RUN, ("control", "label") * 60, noisy, RepetitionTime=3)
+    stem = plain_run(
+        tmp_path / "bids",
+        RUN,
+        ("control", "label") * 60,
+        noisy,
+        RepetitionTime=3,
+        RepetitionTimePreparation=3,
+        PostLabelingDelay=1.2,
+    )
     stem.with_name(f"{RUN}_events.tsv").write_text("onset\tduration\n" + "".join(f"{onset}\t30\n" for onset in onsets))
     found, active = aslflow(tmp_path / "bids"), (ball() > 0) & half[..., 0]
     assert found.quality(RUN)["mean_fd"] == 0
     assert found.map("contrast-task_desc-relative_cbf", RUN)[active].mean() == approx(48, abs=2)
     assert statistic(found, "bold", "effect", "task")[active].mean() == approx(6, abs=0.2)
-    assert found.map("cbf", RUN)[active].mean() == approx(PLAIN_CBF, rel=0.07)
+    assert found.map("cbf", RUN)[active].mean() == approx(PLAIN_CBF * np.exp(-0.6 / 1.65), rel=0.07)
 
 
 def test_a_head_that_wanders_shows_no_false_activation(aslflow, dataset):

@@ -105,7 +105,8 @@ def test_units_are_converted_and_case_is_merged(tmp_path):
     [
         ("64\t1\n1,024\t1", "line 3"),
         ("ten\t1", "line 2"),
-        ("n/a\t1", "no onset"),
+        ("#DIV/0!\t1", "line 2"),
+        ("5\t1\n#WERT!\t1", "line 3"),
         ("64\t2,5\n1.200\t1", "line 3"),
         ("1 cm\t1", "not a time"),
         ("1\t-1", "negative"),
@@ -114,3 +115,9 @@ def test_units_are_converted_and_case_is_merged(tmp_path):
 def test_ambiguous_events_are_refused(tmp_path, rows, words):
     with pytest.raises(InputError, match=words):
         read_events(write(tmp_path / "events.tsv", f"onset\tduration\n{rows}\n"))
+
+
+def test_an_event_without_an_onset_is_left_out_aloud(tmp_path):
+    notes = []
+    events = read_events(write(tmp_path / "events.tsv", "onset\tduration\n# a comment\nn/a\t1\n8\t2\n"), notes)
+    assert events == [(8, 2, "task")] and "line 3" in notes[0]

@@ -7,7 +7,7 @@ import pytest
 from pytest import approx
 
 from aslflow.simulate import experiments, physics
-from aslflow.simulate.experiments import DEFICIT, RAT_SLICE, SLAB, WHOLE, YE_TABLE
+from aslflow.simulate.experiments import COARSE, DEFICIT, RAT_SLICE, SLAB, WHOLE, YE_TABLE
 from aslflow.simulate.head import Grid, human, pose, rat
 from aslflow.simulate.physics import Blood
 from aslflow.simulate.scanner import Protocol, mix
@@ -143,6 +143,15 @@ def test_r1_from_each_source_segments_and_feeds_the_model(aslflow, dataset, sour
     assert dice(found.map("desc-tissue_dseg") == 1, gray_of(dataset)) > 0.98
     assert found.map("R1map")[gray_of(dataset)].mean() == approx(1 / 1.5, rel=0.02)
     assert (found.quality()["mean_gm_cbf"], found.quality()["mean_wm_cbf"]) == approx((60, 22), rel=0.05)
+
+
+def test_a_t1_map_of_another_session_is_registered(aslflow, dataset):
+    head, run = replace(human(), crisp=True).having("gray", t1=1.5), "sub-01_ses-b"
+    dataset.asl(run, head, COARSE, Protocol(timings=DELAYS), noise=0.3)
+    t1 = head.fractions(WHOLE, pose((9, -7, 6), (6, 0, -8))) @ head.each("t1")
+    save(dataset.path("sub-01_ses-a", "anat", "T1map.nii.gz"), t1, WHOLE.affine)
+    r1, white = aslflow(dataset.root).map("R1map", run), truth(dataset.root, f"{run}_label-white_probseg") > 0.5
+    assert np.median(r1[white]) == approx(1 / 0.9, rel=0.03) and np.mean(r1[white] > 0.9) > 0.9
 
 
 def test_the_users_bands_beat_yes(aslflow):

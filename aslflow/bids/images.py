@@ -147,12 +147,15 @@ def load_mask(path: str | Path) -> Array:
     return np.ascontiguousarray(load_volume(path).data > 0.5)
 
 
-def save_image(path: str | Path, data: Array, affine: Array, step: float | None = None) -> str:
-    """Write masks and labels as bytes and all else as float32; `step` is the time between volumes (s)."""
+def save_image(path: str | Path, data: Array, affine: Array, step: float | None = None, code: int = 1) -> str:
+    """Write masks and labels as bytes and all else as float32.
+
+    `step` is the time between volumes (s), and `code` NIfTI's for the space: 1 for the scanner's, 4 for MNI.
+    """
     stored = np.uint8 if data.dtype in (np.bool_, np.uint8) else np.float32
     image = nib.Nifti1Image(data.astype(stored, copy=False), affine)
-    image.set_sform(affine, code=1)
-    image.set_qform(affine, code=1)
+    image.set_sform(affine, code=code)
+    image.set_qform(affine, code=code)
     image.header.set_xyzt_units("mm", "sec")
     if step and data.ndim == 4:
         image.header["pixdim"][4] = step

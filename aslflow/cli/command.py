@@ -14,9 +14,10 @@ from typing import Any
 
 from aslflow.cli.parser import build_parser
 from aslflow.environment import offline, temporarily
-from aslflow.errors import InputError, explain
+from aslflow.errors import InputError, MachineError, explain
 from aslflow.execution.outcome import Command, printable
-from aslflow.settings import Settings
+from aslflow.planning.folders import check_folders
+from aslflow.settings import BOTH_LEVELS, GROUP_ONLY, Settings, flag
 
 # Subjects run side by side, so each keeps to one thread; that also makes results repeat exactly.
 _ONE_THREAD = dict.fromkeys(
@@ -33,7 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             return _run(arguments)
     except (InputError, OSError) as error:
         print(printable(f"aslflow: {explain(error)}"), file=sys.stderr)
-        return 2 if isinstance(error, InputError) else 1
+        return 1 if isinstance(error, OSError | MachineError) else 2
     except KeyboardInterrupt:
         print("aslflow: interrupted; the same command resumes.", file=sys.stderr)
         return 128 + signal.SIGINT
@@ -47,7 +48,8 @@ def _run(arguments: argparse.Namespace) -> int:
         verbose=bool(arguments.verbose),
         **{name: Path(os.path.abspath(folder)) for name, folder in folders.items() if folder},
     )
-    _protect_input(command)
+    check_folders(command.bids_dir, command.output_dir, command.work_dir)
+    _warn_of_idle_options(arguments, command.settings)
     if arguments.analysis_level == "group":
         from aslflow.execution.group import run_group
 
@@ -59,20 +61,23 @@ def _run(arguments: argparse.Namespace) -> int:
     return run_participants(command, arguments.check_only, arguments.nprocs or cores, arguments.mem, *plugin)
 
 
-def _protect_input(command: Command) -> None:
-    raw = command.bids_dir.resolve()
-    if not raw.is_dir():
-        raise InputError("there is no such folder", "give the root of the BIDS dataset", command.bids_dir)
-    for folder in filter(None, (command.output_dir, command.work_dir)):
-        if folder.resolve().is_relative_to(raw) and not folder.resolve().is_relative_to(raw / "derivatives"):
-            raise InputError(
-                "it is inside the input dataset", "choose a folder outside it, or in its derivatives/", folder
-            )
-        if folder.is_file():
-            raise InputError("it is a file", "choose a folder", folder)
-    description = command.output_dir / "dataset_description.json"
-    if description.is_file() and b"aslflow" not in description.read_bytes():
-        raise InputError("it holds another dataset", "choose a folder for aslflow alone", command.output_dir)
+def _warn_of_idle_options(arguments: argparse.Namespace, settings: Settings) -> None:
+    """Say which of the given options this level, or this call, has no use for."""
+    if arguments.analysis_level == "group":
+        idle = [name for name in settings.given() if name not in (*GROUP_ONLY, *BOTH_LEVELS)]
+        idle += [name for name in ("nprocs", "mem", "plugin", "plugin_args") if getattr(arguments, name)]
+    else:
+        idle = [name for name in settings.given() if name in GROUP_ONLY]
+    other = "participant" if arguments.analysis_level == "group" else "group"
+    lines = [
+        f"{flag(name)} has no effect at the {arguments.analysis_level} level: it belongs to the {other} level"
+        + ("; see --group-fwhm" if name == "fwhm" else "")
+        for name in idle
+    ]
+    if arguments.plugin_args and not arguments.plugin and other == "group":
+        lines.append("--plugin-args has no effect without --plugin")
+    for line in lines:
+        print(f"aslflow: warning: {line}", file=sys.stderr)
 
 
 def _plugin_arguments(text: str | None) -> dict[str, Any]:

@@ -10,8 +10,9 @@ from aslflow.errors import InputError
 from aslflow.execution.outcome import DUAL_FLIP, Command, Outcome
 from aslflow.methods.expressions import split_contrast
 from aslflow.methods.task.activation import task_design
+from aslflow.planning.dual_flip import plan_dual_flip
 from aslflow.planning.foresight import foreseen_doubts
-from aslflow.planning.plan import make_plan, plan_dual_flip
+from aslflow.planning.plan import make_plan
 from aslflow.planning.plan_types import Plan
 from aslflow.record import Record
 from aslflow.settings import Settings
@@ -30,8 +31,9 @@ def check_subject(command: Command, label: str) -> list[Outcome]:
             if isinstance(run, Run):
                 outcomes.append(_check_run(run, command.settings))
             else:
-                notes = plan_dual_flip(run, command.settings, has_r1=bool(subject.runs))[2].notes
-                outcomes.append(Outcome(run.name + DUAL_FLIP, "ready", "model dual-flip", tuple(notes)))
+                record = Record()
+                plan_dual_flip(run, command.settings, bool(subject.runs), record)
+                outcomes.append(Outcome(run.name + DUAL_FLIP, "ready", "model dual-flip", tuple(record.notes)))
         except InputError as error:
             outcomes.append(Outcome(run.name, "failed", str(error)))
     return outcomes

@@ -20,7 +20,7 @@ from aslflow.execution.outcome import Command, Outcome
 from aslflow.execution.pool import memory_needed, run_subjects
 from aslflow.interfaces.base import Inputs, Step, traits
 from aslflow.record import Record
-from aslflow.workflows.chain import Node, Workflow, plugins
+from aslflow.workflows.nipype import Node, Workflow, plugins
 
 _SUBMITTERS = {
     "SLURM": "sbatch",
@@ -78,6 +78,7 @@ def run_on_plugin(
     configure(workflow, folder)
     os.environ.setdefault("LOGNAME", getpass.getuser())
     why = "its job was cancelled, or ended without a result"
+    only_submitted = False
     if plugin.removesuffix("Graph") in _SUBMITTERS:
         workflow.config["execution"]["poll_sleep_duration"] = 2
     try:
@@ -86,10 +87,10 @@ def run_on_plugin(
         if not any(file.exists() for file in ended.values()):
             why = f"its job did not finish: {explain(error).cause}"
     else:
-        why = "" if plugin.endswith(("Graph", "DAGMan")) else why
+        only_submitted = plugin.endswith(("Graph", "DAGMan"))
     for label, file in ended.items():
-        done(label, _outcomes(label, file, why, folder))
-    if all(file.exists() for file in ended.values()) and why:
+        done(label, _outcomes(label, file, None if only_submitted else why, folder))
+    if all(file.exists() for file in ended.values()) and not only_submitted:
         shutil.rmtree(folder, ignore_errors=True)
 
 
@@ -113,10 +114,11 @@ def _job(command: Command, label: str, outcomes_file: Path, plugin: str, argumen
     return node
 
 
-def _outcomes(label: str, file: Path, why: str, folder: Path) -> list[Outcome]:
+def _outcomes(label: str, file: Path, why: str | None, folder: Path) -> list[Outcome]:
+    """How a job's runs ended. `why` is the cause to give if it left no word; None if it may not have started yet."""
     with suppress(OSError):
         return [Outcome(**outcome) for outcome in json.loads(file.read_text(encoding="utf-8"))["outcomes"]]
-    if not why:
+    if why is None:
         return [
             Outcome(
                 f"sub-{label}",

@@ -9,9 +9,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from aslflow.errors import InputError, RunExcluded, explain
+from aslflow.errors import InputError, MachineError, explain
 from aslflow.interfaces.base import FAILURE_FILE
-from aslflow.workflows.chain import Workflow
+from aslflow.record import as_error
+from aslflow.workflows.nipype import Workflow
 
 
 def quiet_nipype(verbose: bool) -> None:
@@ -61,7 +62,8 @@ def run_linear(
 
 def _cause(node_dir: Path) -> InputError:
     with suppress(OSError, ValueError):
-        word = json.loads((node_dir / FAILURE_FILE).read_text())
-        return (RunExcluded if word.pop("excluded") else InputError)(**word)
+        failure, by_machine = json.loads((node_dir / FAILURE_FILE).read_text())
+        return MachineError(failure["cause"], failure["remedy"], failure["file"]) if by_machine else as_error(failure)
     # A step that could not even leave word has most likely met a full disk.
-    return explain(sys.exception() or OSError(f"no result could be written in {node_dir}"))
+    folder = next(folder for folder in (node_dir, *node_dir.parents) if folder.exists())
+    return explain(sys.exception() or OSError(f"no result could be written in {node_dir}"), folder)

@@ -1,9 +1,10 @@
 """What all the interfaces share: the record, the handling of failure, and files of one value a voxel."""
 
 import json
+import logging
 import os
 import tempfile
-from contextlib import chdir
+from contextlib import chdir, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,12 +12,12 @@ import numpy as np
 
 from aslflow.bids.images import load_mask, load_series, read_header, save_image
 from aslflow.environment import offline
-from aslflow.errors import InputError, RunExcluded, explain
+from aslflow.errors import InputError, MachineError, explain
 from aslflow.methods.acquisition import Acquisition
 from aslflow.methods.constants import Constants, default_constants
 from aslflow.methods.grid import Array, places_in_volume, unmask, voxel_sizes
 from aslflow.methods.task.paradigm import Paradigm
-from aslflow.record import Record
+from aslflow.record import Record, as_failure
 
 with offline():
     from nipype.interfaces.base import (
@@ -115,6 +116,7 @@ class Step(SimpleInterface):
     input_spec: Any = Inputs
     output_spec: Any = Outputs
     failure_flag = "incomplete"
+    runs_after_failure = False
 
     def __init__(self, **inputs: Any):
         with offline():
@@ -123,22 +125,39 @@ class Step(SimpleInterface):
     def _run(self, record: Record) -> None:
         raise NotImplementedError
 
+    def _check_mandatory_inputs(self) -> None:
+        if not self._passes_failure_on():
+            super()._check_mandatory_inputs()
+
+    def _passes_failure_on(self) -> bool:
+        return bool(self.given("record", {}).get("failure")) and not self.runs_after_failure
+
     def _run_interface(self, runtime: Any) -> Any:
         self._results: dict[str, Any] = {}
         record = Record.from_dict(self.given("record"))
         try:
-            with chdir(self._folder(Path(runtime.cwd))):
-                self._run(record)
+            if not self._passes_failure_on():
+                with chdir(self._folder(Path(runtime.cwd))):
+                    self._run(record)
         except Exception as error:
-            explained = explain(error)
-            # A full disk or memory may pass; such a failure must not be kept as the step's result.
-            if not self.inputs.tolerant or isinstance(error, OSError | MemoryError):
-                _leave_word(explained, Path(runtime.cwd))
-                raise
             self._results, record = {}, Record.from_dict(self.given("record"))
-            self._note_failure(explained, record)
+            self._handle(error, record, Path(runtime.cwd))
         self._results["record"] = record.as_dict()
         return runtime
+
+    def _handle(self, error: Exception, record: Record, folder: Path) -> None:
+        """Note a failure in the record, or raise it."""
+        explained = explain(error, folder)
+        # A full disk or memory may pass, so Nipype must not keep such a failure as the step's result.
+        lasting = not isinstance(explained, MachineError)
+        if lasting and self.inputs.tolerant:
+            self._note_failure(explained, record)
+        elif lasting and record.carries_failure and not self.runs_after_failure:
+            record.failure = as_failure(explained)
+        else:
+            _leave_word(explained, folder)
+            raise error
+        logging.getLogger("nipype.interface").info("%s failed", type(self).__name__, exc_info=error)
 
     def _folder(self, cwd: Path) -> Path:
         """Outside a node, a new folder in the user's: our files must not overwrite theirs, or each other."""
@@ -176,6 +195,6 @@ def _is_node_folder(folder: Path) -> bool:
 
 def _leave_word(error: InputError, folder: Path) -> None:
     """Nipype keeps only the text of a traceback, so the message itself is left in the node's folder."""
-    content = {"cause": error.cause, "remedy": error.remedy, "file": error.file}
     if _is_node_folder(folder):
-        (folder / FAILURE_FILE).write_text(json.dumps(content | {"excluded": isinstance(error, RunExcluded)}))
+        with suppress(OSError):
+            (folder / FAILURE_FILE).write_text(json.dumps([as_failure(error), isinstance(error, MachineError)]))

@@ -9,7 +9,6 @@ from aslflow.methods.calibration.m0 import (
     alike_volumes,
     default_kernel,
     fit_prepared_m0,
-    recovered_share,
     relaxed_first_volume,
     relaxed_signal,
     short_recovery,
@@ -61,9 +60,12 @@ class Calibrate(Step):
         m0 = self._relaxed(brain, record) * self.given("m0_scale", 1.0)
         if not np.median(m0) > 0:
             raise InputError("M0 is not positive in the brain", "check that the M0 is a magnitude image of this head")
+        known_error = 1.0
+        if self.inputs.may_be_relaxed:
+            m0, known_error = self._as_first_volume(m0, brain, record)
         scale = self._stored_scale(m0, brain, record)
         if self.inputs.source not in ("control", "inversion"):
-            m0 = self._checked(m0, scale, brain, record)
+            m0 = self._checked(m0, scale * known_error, brain, record)
         kernel, source = self.given("smooth_kernel"), record.facts["M0Source"]
         fwhm = default_kernel(brain.zooms) if kernel is None else np.full(3, kernel)
         record.add_constant("M0Scale", self.given("m0_scale", 1.0), "flag" if self.given("m0_scale") else "default")
@@ -92,24 +94,26 @@ class Calibrate(Step):
             return m0
         alike, doubts = alike_volumes(rows, times, t1)
         record.weigh(*doubts, *short_recovery(times[alike], t1, angle))
-        m0 = relaxed_signal(rows[:, alike], times[alike], t1, angle)
-        return self._if_relaxed(m0, times[0], brain, record) if self.inputs.may_be_relaxed else m0
+        return relaxed_signal(rows[:, alike], times[alike], t1, angle)
 
-    def _if_relaxed(self, m0: Array, time: float, brain: Brain, record: Record) -> Array:
-        """An M0 that opens its series may not need the correction for its TR. Unsuppressed controls can tell."""
+    def _as_first_volume(self, m0: Array, brain: Brain, record: Record) -> tuple[Array, float]:
+        """An M0 that opens its series may not need the correction for its TR. Unsuppressed controls can tell.
+
+        Returns M0, and any factor that it still lacks: one within the tolerance is told, and not applied.
+        """
         acquisition, t1 = self.inputs.acquisition, self.constants().t1_tissue
-        share = float(recovered_share(np.array(time), t1, self.inputs.m0_flip_angle))
-        doubt = relaxed_first_volume(time, t1, self.inputs.m0_flip_angle)
+        doubt = relaxed_first_volume(self.inputs.m0_times[0], t1, self.inputs.m0_flip_angle)
+        share, relaxed = 1 + (doubt.error or 0), None
         if self.given("control_file") and not (acquisition.suppressed or acquisition.inversion_recovery):
             rows = brain.rows(self.inputs.control_file)
-            verdict = comparison.shows_relaxed_m0(m0, share, rows, acquisition, brain.mask, t1)
-            if verdict:
-                record.notes.append(f"{doubt.cause}: the controls show that it is, so it is not corrected")
-                record.add_constant("M0RepetitionTime", "relaxed", "data")
-            if verdict is not None:
-                return m0 * share if verdict else m0
-        record.weigh(doubt)
-        return m0
+            relaxed = comparison.shows_relaxed_m0(m0, share, rows, acquisition, brain.mask, t1)
+        if relaxed and doubt.matters:
+            record.notes.append(f"{doubt.cause}: the controls show that it is, so it is not corrected")
+            record.add_constant("M0RepetitionTime", "relaxed", "data")
+            return m0 * share, 1.0
+        if relaxed is not False:
+            record.weigh(doubt)
+        return m0, share if relaxed else 1.0
 
     def _from_controls(self, brain: Brain, record: Record) -> Array:
         claimed, t1 = self.inputs.acquisition, self.constants().t1_tissue
@@ -141,7 +145,7 @@ class Calibrate(Step):
         return scale
 
     def _checked(self, m0: Array, scale: float, brain: Brain, record: Record) -> Array:
-        """M0, or the controls in its place where they show it to have another gain or shading."""
+        """M0, or the controls in its place where they show `m0 * scale` to have another gain or shading."""
         found = comparison.Comparison([])
         if self.given("control_file"):
             rows, t1 = brain.rows(self.inputs.control_file), self.constants().t1_tissue

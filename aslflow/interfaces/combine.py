@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from aslflow.bids.images import Image, load_mask, load_volume, save_image
+from aslflow.bids.images import Image, load_mask, load_volume, read_header, save_image
 from aslflow.bids.text import read_json
 from aslflow.interfaces.base import Inputs, Step, traits
 from aslflow.methods.grid import Array, MaskedSampler, divide, grid_points
@@ -60,7 +60,7 @@ class CombineRuns(Step):
         if len({sidecar["Units"] for sidecar in sidecars}) > 1:
             record.notes.append(f"{stem} is not combined: its units differ among the runs")
             return
-        affine = load_volume(f"{runs[0]}_{stem}{_EFFECT}.nii.gz").affine if "space-" in stem else reference.affine
+        affine = read_header(f"{runs[0]}_{stem}{_EFFECT}.nii.gz").affine if "space-" in stem else reference.affine
         effects, variances = (
             self._stack(runs, f"{stem}_stat-{kind}_statmap", reference) for kind in ("effect", "variance")
         )

@@ -55,6 +55,7 @@ class FlowInputs(TissueInputs):
 
 class FlowOutputs(Outputs):
     cbf_file = File(desc="CBF (mL/100g/min; without M0, relative to the brain's mean)")
+    cbf_sd_file = File(desc="the standard deviation of CBF, in its units, where the model gives one")
     timeseries_file = File(desc="CBF over time, in the same units")
     unit_file = File(desc="the ΔM of 1 mL/100g/min at each timing that gives flow; not set without M0")
 
@@ -152,7 +153,8 @@ class ComputeCBF(FlowStep):
             record.methods.append(f"The transit time was taken as {model.att:g} s.")
         self._save_flow(brain, flow.cbf, flow.unit, flow.absolute, record)
         if flow.sd is not None:
-            record.add_file("stat-sd_cbf", brain.save("cbf_sd", flow.sd), CBF_UNITS, "Standard deviation of CBF")
+            path = brain.save("cbf_sd", flow.sd)
+            self.give(cbf_sd_file=record.add_file("stat-sd_cbf", path, CBF_UNITS, "Standard deviation of CBF"))
 
 
 class _ScannerInputs(Inputs):

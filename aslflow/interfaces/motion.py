@@ -92,6 +92,7 @@ class _RealignInputs(_SeriesInputs):
 class _RealignOutputs(Outputs):
     out_file = File(desc="the series, aligned to its first ASL volume")
     motion = traits.List(desc="for each volume, translations (mm) and rotations (rad) along the scanner's axes")
+    displacement = traits.List(desc="for each volume, how far the head moved since the one before (mm)")
     matrices_file = File(desc=".npy of (volumes, 4, 4): from the first volume's positions (mm) to each volume's")
 
 
@@ -118,7 +119,12 @@ class Realign(_MotionStep):
         steps = displacement[contrasts.groups >= 0][1:]
         record.measures["mean_fd"] = float(steps.mean()) if len(steps) else 0.0
         record.methods.append("The series was realigned rigidly, with one cubic interpolation for each volume.")
-        self.give(out_file=out_file, motion=motion.tolist(), matrices_file=os.path.abspath("matrices.npy"))
+        self.give(
+            out_file=out_file,
+            motion=motion.tolist(),
+            displacement=displacement.tolist(),
+            matrices_file=os.path.abspath("matrices.npy"),
+        )
 
 
 class _AlignInputs(Inputs):

@@ -58,6 +58,10 @@ class _QualityInputs(_MapInputs):
     tissue_file = File(exists=True, desc="nearly pure voxels: 1 grey matter, 2 white matter, 3 CSF")
     arterial_file = File(exists=True, desc="voxels to leave out of every mean")
     volumes = traits.Int(desc="the number of volumes, for the confounds table")
+    shifts = traits.List(desc="from CenterOfMassCheck (voxels), for that table; by default the record's")
+    motion = traits.List(desc="from Realign (mm, rad), likewise")
+    displacement = traits.List(desc="from Realign (mm), likewise")
+    outliers = traits.List(desc="from Subtract, likewise")
     human = traits.Bool(True, usedefault=True, desc="false for another species, whatever its brain's size")
 
 
@@ -91,7 +95,11 @@ class MeasureQuality(Step):
         self.give(quality_file=record.add_file(QUALITY, path, None, "Quality measures and flags"))
         record.files[QUALITY] |= {name: {"Description": text} for name, text in QUALITY_COLUMNS.items()}
         if self.given("volumes"):
-            self.give(confounds_file=_confounds(record, self.inputs.volumes))
+            self.give(confounds_file=_confounds(self._motion(record), self.inputs.volumes, record))
+
+    def _motion(self, record: Record) -> dict[str, Any]:
+        names = {"shifts": "shifts", "parameters": "motion", "displacement": "displacement", "outliers": "outliers"}
+        return {**record.motion} | {key: self.given(name) for key, name in names.items() if self.given(name)}
 
     def _judge_signal(self, cbf: Array, regions: dict[str, Array], brain: Brain, record: Record) -> None:
         tissue = regions["brain"]
@@ -99,7 +107,11 @@ class MeasureQuality(Step):
         where = "gm" if regions["gm"].sum() > 1 else "brain"
         record.measures["spatial_cov_brain"] = usability.variation(cbf[tissue], record.measures["snr"])
         variation = usability.variation(cbf[regions[where]], record.measures["snr"])
-        record.weigh(*usability.vascular_doubts(variation, "grey matter" if where == "gm" else "the brain"))
+        record.weigh(
+            *usability.vascular_doubts(
+                variation, record.measures["snr"], "grey matter" if where == "gm" else "the brain"
+            )
+        )
         swapped = "negative_cbf" in record.flags
         record.weigh(*usability.noise_doubts(record.measures | ({"qei_cbf": np.nan} if swapped else {})))
 
@@ -156,14 +168,14 @@ def _mean(values: Array, region: Array) -> float:
     return float(values[region].mean(dtype=float)) if region.any() else np.nan
 
 
-def _confounds(record: Record, volumes: int) -> str:
+def _confounds(motion: dict[str, Any], volumes: int, record: Record) -> str:
     def known(name: str, width: int) -> Array:
-        return np.array(record.motion.get(name, np.full((volumes, width), np.nan)), dtype=float).reshape(volumes, -1).T
+        return np.array(motion.get(name, np.full((volumes, width), np.nan)), dtype=float).reshape(volumes, -1).T
 
     columns: dict[str, Any] = dict(zip(("com_x", "com_y", "com_z"), known("shifts", 3)))
     columns |= dict(zip(_MOTION, known("parameters", 6)))
     columns["framewise_displacement"] = known("displacement", 1)[0]
-    columns["outlier"] = record.motion.get("outliers", [False] * volumes)
+    columns["outlier"] = motion.get("outliers", [False] * volumes)
     description = (
         "A row a volume: shift of the centre of mass along the image's axes (voxels), translations (mm) and "
         "rotations (rad) along the scanner's, displacement from the volume before (mm), and 1 for a dropped pair"

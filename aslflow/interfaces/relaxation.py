@@ -26,7 +26,7 @@ _DESCRIPTIONS = {
 
 
 class _FitInputs(Inputs):
-    in_file = File(mandatory=True, desc="the series to fit, or an R1map or T1map")
+    in_file = File(desc="the series to fit, or an R1map or T1map; only a map may be left unset, and then gives no R1")
     source = traits.Enum(
         *_DESCRIPTIONS,
         usedefault=True,
@@ -56,6 +56,10 @@ class FitR1(Step):
 
     def _run(self, record: Record) -> None:
         source, mask_file = self.inputs.source, self.given("mask_file")
+        if not self.given("in_file"):
+            if source == "map":
+                return
+            raise InputError(f"the source {source!r} needs in_file", "set it")
         brain = Brain.of(mask_file if source == "map" and mask_file else self.inputs.in_file, mask_file)
         if source in ("control", "inversion") and not self.given("acquisition"):
             raise InputError(f"the source {source!r} needs the acquisition", "set it")

@@ -46,7 +46,6 @@ class _LoadInputs(Inputs):
 
 class _LoadOutputs(Outputs):
     series_file = File(desc="the series as uncompressed, finite floats")
-    raw_file = File(desc="the same file, under a name that realignment does not take over")
     gaps_file = File(desc="the voxels that are not finite in every volume, if the brain has any")
     mask_file = File(desc="a first brain mask")
 
@@ -72,7 +71,7 @@ class LoadSeries(Step):
             )
             self.give(gaps_file=save_image("gaps.nii", gaps, image.affine))
         path = save_image("series.nii", *image)
-        self.give(series_file=path, raw_file=path, mask_file=save_image("mask.nii", mask, image.affine))
+        self.give(series_file=path, mask_file=save_image("mask.nii", mask, image.affine))
 
 
 class _MaskInputs(Inputs):

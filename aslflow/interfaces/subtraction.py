@@ -119,9 +119,10 @@ class Subtract(Step):
         deltam = brain.save("deltam", averages.deltam)
         record.add_file("deltam", deltam, "arbitrary", "Mean control minus label, for each timing in Acquisition")
         record.files["deltam"]["PostLabelingDelay"] = [timing.delay for timing in self.inputs.acquisition.timings]
+        record.backdrops["differences_file"] = brain.save("differences", averages.differences.values)
         self.give(
             deltam_file=deltam,
-            differences_file=brain.save("differences", averages.differences.values),
+            differences_file=record.backdrops["differences_file"],
             difference_volumes=averages.differences.volumes.tolist(),
             noise_file=None if averages.noise is None else brain.save("noise", averages.noise),
             repeats=averages.repeats.tolist(),

@@ -32,7 +32,6 @@ class _TransitInputs(FlowInputs):
 
 class _TransitOutputs(FlowOutputs):
     att_file = File(desc="arterial transit time (s)")
-    cbf_sd_file = File(desc="the standard deviation of CBF, in its units")
     att_sd_file = File(desc="the standard deviation of the transit time (s)")
     abv_file = File(desc="arterial blood volume (%), where uncrushed data at four or more timings and an M0 allow")
 

@@ -64,9 +64,9 @@ def t2_gray(tesla: float, spin_echo: bool) -> float:
 
 
 def labeling_efficiency(acquisition: Acquisition) -> float:
-    """The sidecar's efficiency, else that of the labelling less the loss in each suppression pulse."""
+    """The sidecar's efficiency, else that of the labelling less the loss in each suppression pulse; else NaN."""
     if acquisition.efficiency is not None:
         return acquisition.efficiency
     pulses = 1 if acquisition.suppression_pulses is None else acquisition.suppression_pulses
     loss = SUPPRESSION_PULSE_EFFICIENCY**pulses if acquisition.suppressed else 1.0
-    return _EFFICIENCY[acquisition.labeling] * loss
+    return _EFFICIENCY.get(acquisition.labeling, np.nan) * loss

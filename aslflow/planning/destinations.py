@@ -1,78 +1,71 @@
 """Where each kind of analysis goes, and which inputs and options its result depends on."""
 
-from collections.abc import Sequence
-from dataclasses import fields
+from collections.abc import Iterable, Sequence
+from dataclasses import fields, replace
+from functools import cache, cached_property
 from pathlib import Path
 
-from aslflow.bids.derivatives.anatomical import find_anatomical
+from aslflow.bids.derivatives.anatomical import find_lesions, t1w_dependencies
 from aslflow.bids.derivatives.store import Destination, stamp
 from aslflow.bids.inputs.atlas import find_atlases
-from aslflow.bids.inputs.run import FlipPair, Run
+from aslflow.bids.inputs.run import FlipPair, Refusal, Run
 from aslflow.bids.names import parse_name
-from aslflow.settings import Settings
+from aslflow.settings import GROUP_ONLY, SELECTION, Settings
 
-# These choose what is analysed, or matter to other analyses only.
-_NO_EFFECT_ON_A_RUN = {
-    "participant_label",
-    "session_label",
-    "task",
-    "bids_filter_file",
-    "derivatives",
-    "atlas",
-}
-_NO_EFFECT_ON_A_RUN |= {"transfer_function", "group_formula", "group_contrast", "n_permutations"}
-_NO_EFFECT_ON_A_RUN |= {"group_fwhm", "group_inference", "global_scaling", "group_name", "exclude", "exclude_flags"}
+# These choose what is analysed, matter to the group only, or name files, whose contents count instead.
+_NOT_IN_FINGERPRINTS = {*SELECTION, *GROUP_ONLY, "derivatives", "atlas", "transfer_function"}
 
 
-def _options(settings: Settings) -> list[tuple[str, object]]:
-    return [(f.name, getattr(settings, f.name)) for f in fields(settings) if f.name not in _NO_EFFECT_ON_A_RUN]
+class Destinations:
+    """The destinations of one subject's analyses. Each file is hashed once, however many of them read it."""
 
+    def __init__(self, settings: Settings, output_dir: Path):
+        self._settings = settings
+        self._output_dir = output_dir
+        self._stamp = cache(stamp)
+        names = [field.name for field in fields(settings) if field.name not in _NOT_IN_FINGERPRINTS]
+        self._options = [(name, getattr(settings, name)) for name in names]
 
-def _contents(files: Sequence[str | Path | None]) -> list[tuple[str, object]]:
-    return [(Path(file).name, stamp(Path(file)).get("Digest")) for file in files if file]
+    def of_run(self, run: Run, decided: object = None) -> Destination:
+        """That of an ASL run. `decided` is whatever else its result depends on."""
+        read = (run.acquisition, run.m0_type, run.m0_times, run.m0_estimate, run.human)
+        options = (self._options, read, decided, self._atlases, self._reused(run.t1w_file))
+        return self._of(run.entities, "asl", run.sources, options)
 
+    def of_refusal(self, refusal: Refusal) -> Destination:
+        """That of a run that cannot be read."""
+        kind = "dualflip" if refusal.datatype == "func" else "asl"
+        return self._of(refusal.entities, kind, (), str(refusal.error))
 
-def _reused(t1w: Path | None, settings: Settings) -> list[tuple[str, object]]:
-    return _contents(list(find_anatomical(settings.derivatives, t1w).values())) if t1w else []
+    def of_t1w(self, t1w: Path) -> Destination:
+        """That of a T1w's results."""
+        entities = parse_name(t1w).entities
+        named = entities if "sub" in entities else {"sub": "unnamed"}
+        return self._of(named, "anat", [t1w, *find_lesions(t1w)], self._reused(t1w))
 
+    def of_combination(self, runs: Sequence[Destination]) -> Destination:
+        """That of the fixed effects over runs that differ only in `run`."""
+        entities = {key: value for key, value in runs[0].entities.items() if key != "run"}
+        combined = self._of(entities, "combined", (), [run.fingerprint for run in runs])
+        return replace(combined, sources={name: known for run in runs for name, known in run.sources.items()})
 
-def run_destination(run: Run, settings: Settings, output_dir: Path) -> Destination:
-    """The destination of an ASL run."""
-    atlases = _contents([file for atlas in find_atlases(settings.atlas) for file in (atlas.image, atlas.table)])
-    read = (run.acquisition, run.m0_type, run.m0_times, run.m0_estimate, run.human)
-    options = (_options(settings), read, atlases, _reused(run.t1w_file, settings))
-    return Destination.of(output_dir, run.entities, "asl", run.sources, options)
+    def of_dual_flip(self, pair: FlipPair, resting: Sequence[Destination]) -> Destination:
+        """That of two flip angles, which also depends on the session's ASL runs."""
+        kernel = self._contents([self._settings.transfer_function])
+        options = (self._options, kernel, [run.fingerprint for run in resting])
+        return self._of(pair.entities, "dualflip", pair.sources, options)
 
+    def _of(self, entities: dict[str, str], kind: str, sources: Iterable[Path], options: object) -> Destination:
+        return Destination.of(self._output_dir, entities, kind, {file: self._stamp(file) for file in sources}, options)
 
-def t1w_destination(t1w: Path, settings: Settings, output_dir: Path) -> Destination:
-    """The destination of a T1w's results, which no option changes."""
-    entities = parse_name(t1w).entities
-    return Destination.of(
-        output_dir,
-        entities if "sub" in entities else {"sub": "unnamed"},
-        "anat",
-        [t1w],
-        _reused(t1w, settings),
-    )
+    def _contents(self, files: Iterable[Path | None]) -> list[tuple[str, object]]:
+        return [(file.name, self._stamp(file).get("Digest")) for file in files if file]
 
+    def _reused(self, t1w: Path | None) -> list[tuple[str, object]]:
+        return self._contents(t1w_dependencies(t1w, self._settings)) if t1w else []
 
-def combination_destination(runs: Sequence[Destination]) -> Destination:
-    """The destination of the fixed effects over runs that differ only in `run`."""
-    entities = {key: value for key, value in runs[0].entities.items() if key != "run"}
-    fingerprint = Destination.of(
-        runs[0].output_dir, entities, "combined", [], [run.fingerprint for run in runs]
-    ).fingerprint
-    sources = {name: known for run in runs for name, known in run.sources.items()}
-    return Destination(
-        output_dir=runs[0].output_dir,
-        entities=entities,
-        kind="combined",
-        sources=sources,
-        fingerprint=fingerprint,
-    )
-
-
-def dual_flip_destination(pair: FlipPair, settings: Settings, resting: dict[str, str], output_dir: Path) -> Destination:
-    """The destination of two flip angles, which also depends on the resting run's maps."""
-    options = (_options(settings), _contents([*resting.values(), settings.transfer_function]))
-    return Destination.of(output_dir, pair.entities, "dualflip", pair.sources, options)
+    @cached_property
+    def _atlases(self) -> list[tuple[str, object]]:
+        return self._contents(
+            file for atlas in find_atlases(self._settings.atlas) for file in (atlas.image, atlas.table)
+        )

@@ -15,7 +15,11 @@ _LEAST_TR_RATIO = 1.5
 def choose_model(situation: Situation) -> str:
     """The name of the model: the one that was asked for, else the first in the table that applies."""
     models, asked = all_models(), situation.settings.model
-    name = next(name for name, model in models.items() if model.applies(situation))
+    labeling = situation.acquisition.labeling
+    possible = [name for name, model in models.items() if labeling in model.labelings or not model.uses_differences]
+    if asked not in ("auto", *possible):
+        raise InputError(f"--model {asked} is not for {labeling}", "use --model auto")
+    name = next(name for name in possible if models[name].applies(situation))
     # Stored flow leaves nothing for another model to compute.
     name = name if asked == "auto" or not models[name].uses_differences else asked
     if situation.fast_casl and not (models[name].follows_each_volume and situation.acquisition.volume_times):

@@ -2,13 +2,11 @@
 
 from dataclasses import fields, replace
 
-import numpy as np
-
-from aslflow.bids.inputs.run import FlipPair, Run
+from aslflow.bids.inputs.run import Run
 from aslflow.bids.inputs.tables import read_paradigm
 from aslflow.errors import InputError
 from aslflow.methods.acquisition import Acquisition
-from aslflow.methods.constants import Constants, default_constants, nominal_field, t1_gray
+from aslflow.methods.constants import Constants, default_constants, nominal_field
 from aslflow.methods.models import all_models
 from aslflow.methods.models.base import Model, Situation
 from aslflow.methods.task.paradigm import Paradigm
@@ -28,28 +26,6 @@ def make_plan(run: Run, settings: Settings) -> Plan:
         return _make_plan(run, settings)
     except InputError as error:
         raise error.about(run.asl_file) from None
-
-
-def plan_dual_flip(pair: FlipPair, settings: Settings, has_r1: bool) -> tuple[Paradigm | None, Constants, Record]:
-    """The paradigm and constants for two flip angles, and the record of where they came from."""
-    record, times = Record(notes=list(pair.notes)), pair.repetition_time * np.arange(pair.volumes)
-    if settings.t1_tissue is None and not has_r1:
-        if pair.field_strength is None:
-            cause = "the T1 of tissue is unknown: no resting ASL run measures it, and MagneticFieldStrength is missing"
-            raise InputError(cause, "give --t1-tissue", pair.low_files[0])
-        record.notes.append(
-            "no resting ASL run measures T1: that of grey matter at this field is assumed; see --t1-tissue"
-        )
-    constants = Constants(
-        t1_tissue=settings.t1_tissue or t1_gray(pair.field_strength or 3.0),
-        partition_coefficient=settings.partition_coefficient or Constants.partition_coefficient,
-    )
-    if settings.t1_tissue is None and has_r1:
-        record.add_constant("TissueR1", "the resting run's R1 map", "data")
-    record.add_constant("T1Tissue", constants.t1_tissue, "flag" if settings.t1_tissue else "default")
-    source = "flag" if settings.partition_coefficient else "default"
-    record.add_constant("PartitionCoefficient", constants.partition_coefficient, source)
-    return read_paradigm(pair.events_file, times, record.notes), constants, record
 
 
 def _make_plan(run: Run, settings: Settings) -> Plan:
@@ -73,7 +49,7 @@ def _make_plan(run: Run, settings: Settings) -> Plan:
     model.check(situation)
     record.weigh(*model.doubts(situation))
     record.notes += model.notes(situation)
-    record.facts |= {"Model": name, "Acquisition": _summary(acquisition)}
+    record.facts |= {"Model": name, "Acquisition": _summary(acquisition), "Readout": _readout(run)}
     paradigm = _paradigm(run, record) if model.uses_differences else None
     uses_t1w = bool(run.t1w_file and run.human and "t1w" not in settings.ignore)
     plan = Plan(
@@ -212,4 +188,15 @@ def _summary(acquisition: Acquisition) -> dict[str, object]:
         "VascularCrushing": [timing.crusher > 0 for timing in timings],
         "BackgroundSuppression": acquisition.suppressed,
         "SliceTimingCorrected": any(acquisition.slice_times),
+    }
+
+
+def _readout(run: Run) -> dict[str, object]:
+    """What else the page tells of the timing (s)."""
+    acquisition = run.acquisition
+    repetitions = {time for time, group in zip(acquisition.repetition_times, acquisition.groups) if group >= 0 and time}
+    return {
+        "RepetitionTime": sorted(repetitions),
+        "LastSliceTime": max(acquisition.slice_times, default=0.0),
+        "EchoTime": run.readout.echo_time,
     }

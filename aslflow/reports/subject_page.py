@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from aslflow.bids.derivatives.store import subject_entries
+from aslflow.bids.derivatives.store import page_files, subject_entries
 from aslflow.bids.derivatives.writing import write_text
 from aslflow.reports import citations
 from aslflow.reports.pages import write_page
@@ -19,12 +19,9 @@ _MOST_ROWS = 12
 def write_subject_page(output_dir: Path, label: str) -> None:
     """Write `sub-X.html`, and the methods as Markdown and BibTeX; or remove them, if no run is left."""
     entries = sorted(subject_entries(output_dir, label).values(), key=lambda entry: list(_KINDS).index(entry["Kind"]))
-    page, methods = (
-        output_dir / f"sub-{label}.html",
-        output_dir / f"sub-{label}" / "log" / f"sub-{label}_methods.md",
-    )
+    page, methods, bibliography = page_files(output_dir / f"sub-{label}")
     if not entries:
-        for file in (page, methods, methods.with_suffix(".bib")):
+        for file in (page, methods, bibliography):
             file.unlink(missing_ok=True)
         return
     paragraphs: dict[str, list[str]] = {}
@@ -36,7 +33,7 @@ def write_subject_page(output_dir: Path, label: str) -> None:
         methods,
         "".join(f"## {', '.join(f'`{n}`' for n in names)}\n\n{text}\n\n" for text, names in paragraphs.items()),
     )
-    write_text(methods.with_suffix(".bib"), citations.bibtex(references))
+    write_text(bibliography, citations.bibtex(references))
     write_page(
         page,
         "subject.html",

@@ -1,107 +1,150 @@
-"""The workflows that write derivatives: a subject's runs, and the analyses that build on their results."""
+"""The workflow of one subject: all its analyses, their derivatives, and its page."""
 
-import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 from pathlib import Path
 
-from aslflow import interfaces as steps
-from aslflow.bids.derivatives.anatomical import NAMES
-from aslflow.bids.derivatives.store import Destination, output_path
-from aslflow.bids.inputs.run import FlipPair, Run
-from aslflow.interfaces.combine import CombineRuns
-from aslflow.interfaces.publishing import DrawFigures, Publish
-from aslflow.planning.destinations import run_destination, t1w_destination
-from aslflow.planning.plan import make_plan, plan_dual_flip
-from aslflow.record import Record
+from aslflow.bids.derivatives.store import Destination
+from aslflow.bids.inputs.dataset import read_subject
+from aslflow.bids.inputs.run import Run, Subject
+from aslflow.interfaces.publishing import Publish, RaiseFailures, ReportSubject
+from aslflow.planning.subject import Failed, RunAnalysis, SubjectPlan, plan_subject
+from aslflow.record import Record, as_failure
 from aslflow.settings import Settings
-from aslflow.workflows.chain import Chain, Workflow
-from aslflow.workflows.run import init_asl_wf, t1w_step
-
-
-def workflow_name(destination: Destination) -> str:
-    """The name of an analysis's workflow. Its fingerprint keeps Nipype's cache from serving other inputs."""
-    return re.sub(r"\W", "_", destination.key, flags=re.ASCII) + f"_{destination.fingerprint[:10]}"
+from aslflow.workflows.across_runs import init_combination_wf, init_dual_flip_wf
+from aslflow.workflows.anatomy import init_finished_t1w_wf, init_t1w_wf
+from aslflow.workflows.nipype import Workflow
+from aslflow.workflows.publishing import add_publishing, opening_record, workflow_name
+from aslflow.workflows.run import wire_run
+from aslflow.workflows.wiring import ABSENT, Port, Ports, Wiring
 
 
 def init_subject_wf(
     runs: Sequence[Run], settings: Settings, output_dir: str | Path, name: str = "subject_wf"
 ) -> Workflow:
-    """Build the workflow that analyses a subject's runs and writes their BIDS derivatives and figures.
+    """Build the workflow that analyses a subject's runs, and writes all that the command would write for them.
 
-    Each T1w is processed once for all the runs that use it, and not at all if `output_dir` has its results.
+    That is their BIDS derivatives, fixed effects over the runs of a task, two flip angles if `settings` ask for
+    them, and the subject's page. Each T1w is processed once, and not at all if `output_dir` has its results.
+    A run that fails does not stop the others; running the workflow then ends by raising its message.
+
+    Parameters
+    ----------
+    runs : from `find_runs`, `read_subject` or `describe_run`.
+    settings : the options.
+    output_dir : the derivative dataset.
+
+    Raises
+    ------
+    InputError : where a run cannot support the settings.
+
+    Outputs
+    -------
+    out_files : the images and tables that were written.
+    report : the subject's page; a list of pages, if the runs are of several subjects.
+    failures : the message of each analysis that failed.
     """
-    output_dir, workflow = Path(output_dir).absolute(), Workflow(name=name)
-    anatomies: dict[Path, Workflow] = {}
-    for run in runs:
-        destination = run_destination(run, settings, output_dir)
-        analysis, chain = init_asl_wf(run, settings, own_anatomy=False), Chain(workflow_name(destination))
-        chain.ports["record"] = (analysis, "outputnode.record")
-        writer = _publish(chain, destination)
-        workflow.add_nodes([writer])
-        if run.t1w_file and make_plan(run, settings).uses_t1w:
-            if run.t1w_file not in anatomies:
-                anatomies[run.t1w_file] = _init_t1w_wf(run.t1w_file, settings, output_dir)
-            for field in ("anatomy", "anatomy_record"):
-                workflow.connect(anatomies[run.t1w_file], f"outputnode.{field}", writer, f"asl_wf.inputnode.{field}")
-    return workflow
-
-
-def _init_t1w_wf(t1w: Path, settings: Settings, output_dir: Path) -> Workflow:
-    destination = t1w_destination(t1w, settings, output_dir)
-    chain, entry = Chain(workflow_name(destination), memory=2.0), destination.current()
-    if entry:
-        files = {key: str(path) for key, name in NAMES.items() if (path := output_path(output_dir, entry, name))}
-        told = Record(methods=entry["Methods"], notes=entry["Assumptions"], problems=entry["Problems"])
-        chain.inputs(anatomy=files and {"t1w": str(t1w)} | files, record=told.as_dict())
-    else:
-        chain.add("t1w", t1w_step(t1w, settings))
-        _publish(chain, destination)
-    return chain.outputs(anatomy="anatomy", anatomy_record="record")
-
-
-def _publish(chain: Chain, destination: Destination) -> Workflow:
-    chain.add("figures", DrawFigures(tolerant=True))
-    chain.add("publish", Publish(destination=destination))
-    return chain.workflow
-
-
-def init_combination_wf(runs: Sequence[Destination], settings: Settings, destination: Destination) -> Workflow:
-    """Build the workflow that combines the finished runs of a task by fixed effects."""
-    chain = Chain(workflow_name(destination))
-    chain.add("combine", CombineRuns(runs=[str(run.path(""))[:-1] for run in runs], register=settings.realign))
-    return _publish(chain, destination)
-
-
-def init_dual_flip_wf(
-    pair: FlipPair, settings: Settings, resting: dict[str, str], destination: Destination
-) -> Workflow:
-    """Build the workflow of two flip angles; `resting` has the session's `rest_cbf_file` and `r1_file`, if any."""
-    chain, step = Chain(workflow_name(destination)), pair.repetition_time
-    paradigm, constants, record = plan_dual_flip(pair, settings, "r1_file" in resting)
-    average = steps.AverageFlipRuns(
-        low_files=[str(file) for file in pair.low_files],
-        high_files=[str(file) for file in pair.high_files],
-        limit=settings.com_limit,
-        exclude=settings.on_motion == "exclude",
-        record=record.as_dict(),
-    )
-    chain.add("average", average)
-    maps = {key: file for key, file in resting.items() if key != "r1_file" or settings.t1_tissue is None}
-    physics = {"t1_tissue": constants.t1_tissue, "partition_coefficient": constants.partition_coefficient}
-    chain.add(
-        "flow",
-        steps.DualFlip(flip_angles=pair.flip_angles, repetition_time=step, paradigm=paradigm, **physics, **maps),
-    )
-    if pair.recording_file and not settings.transfer_function:
-        transfer = steps.FitTransferFunction(
-            recording_file=str(pair.recording_file),
-            recording_sidecars=[str(file) for file in pair.recording_sidecars],
-            run_name=" and ".join(files[0].name for files in (pair.low_files, pair.high_files)),
-            repetition_time=step,
-            tolerant=True,
+    plans = [
+        plan_subject(subject, settings, Path(output_dir).absolute(), subject.runs[0].bids_dir)
+        for subject in _subjects(runs, settings)
+    ]
+    for failed in (failed for plan in plans for failed in plan.failed if not failed.unreadable):
+        raise failed.error
+    workflows = [
+        wire_subject(
+            plan,
+            name if len(plans) == 1 else workflow_name(f"sub-{plan.label}"),
+            finished=[t1w.destination.key for t1w in plan.t1ws if t1w.destination.current()],
         )
-        chain.add("transfer", transfer)
-    kernel = settings.transfer_function and str(settings.transfer_function)
-    chain.add("deconvolve", steps.Deconvolve(repetition_time=step, kernel_file=kernel))
-    chain.add("response", steps.MeasureResponse(repetition_time=step, paradigm=paradigm, tolerant=True))
-    return _publish(chain, destination)
+        for plan in plans
+    ]
+    return workflows[0] if len(workflows) == 1 else wire_subjects(workflows, name, reports="report")
+
+
+def _subjects(runs: Sequence[Run], settings: Settings) -> list[Subject]:
+    """The runs by subject, each with the BOLD runs of its dataset if two flip angles are asked for."""
+    subjects: dict[str, Subject] = {}
+    for run in runs:
+        subjects.setdefault(run.entities["sub"], Subject(run.entities["sub"])).runs.append(run)
+    for subject in subjects.values():
+        if settings.dual_flip and (bids_dir := subject.runs[0].bids_dir):
+            whole = read_subject(bids_dir, subject.label, settings)
+            subject.flip_pairs = whole.flip_pairs
+            subject.refusals = [refusal for refusal in whole.refusals if refusal.datatype == "func"]
+    return list(subjects.values())
+
+
+def wire_subjects(workflows: Sequence[Workflow], name: str, reports: str = "reports") -> Workflow:
+    """Subjects' workflows side by side, with their outputs joined. `reports` names the field of their pages."""
+    wiring = Wiring(name)
+    subjects = [wiring.nest(workflow) for workflow in workflows]
+    return wiring.outputnode(
+        out_files=wiring.merge("out_files", [subject.out_files for subject in subjects]),
+        failures=wiring.merge("failures", [subject.failures for subject in subjects]),
+        **{reports: wiring.merge("reports", [subject.report for subject in subjects])},
+    )
+
+
+def wire_subject(
+    plan: SubjectPlan, name: str, finished: Collection[str] = (), superseded: Sequence[Path] = (), raises: bool = True
+) -> Workflow:
+    """The workflow of a planned subject.
+
+    Parameters
+    ----------
+    finished : the keys of the analyses whose derivatives are up to date, and that get no steps.
+    superseded : the logs of the results to remove.
+    raises : whether a last node raises the messages of any failures.
+    """
+    wiring = Wiring(name)
+    endings = {failed.destination.key: _add_failure(wiring, failed, plan) for failed in plan.failed}
+    anatomies: dict[Path | None, Ports] = {}
+    for t1w in plan.t1ws:
+        is_finished = t1w.destination.key in finished
+        anatomies[t1w.file] = wiring.nest((init_finished_t1w_wf if is_finished else init_t1w_wf)(t1w, plan))
+        endings |= {} if is_finished else {t1w.destination.key: anatomies[t1w.file].ending}
+    for analysis in (analysis for analysis in plan.runs if analysis.destination.key not in finished):
+        anatomy = anatomies[analysis.run.t1w_file] if analysis.plan.uses_t1w else ABSENT
+        endings[analysis.destination.key] = wiring.nest(
+            _init_published_run_wf(analysis, plan),
+            "asl_wf.inputnode",
+            anatomy=anatomy.anatomy,
+            anatomy_record=anatomy.record,
+        ).ending
+
+    def add_later(workflow: Workflow, destination: Destination, runs: Sequence[Destination]) -> None:
+        before = wiring.merge(f"before_{workflow.name}", [endings[run.key] for run in runs if run.key in endings])
+        endings[destination.key] = wiring.nest(workflow, endings=before).ending
+
+    for combination in (each for each in plan.combinations if each.destination.key not in finished):
+        add_later(init_combination_wf(combination, plan), combination.destination, combination.runs)
+    for flips in (each for each in plan.flips if each.destination.key not in finished):
+        add_later(init_dual_flip_wf(flips, plan), flips.destination, flips.runs)
+    report = wiring.add_aside(
+        "report",
+        ReportSubject(
+            subject_dir=str(plan.output_dir / f"sub-{plan.label}"), superseded=[str(log) for log in superseded]
+        ),
+        endings=wiring.merge("endings", list(endings.values())),
+    )
+    if raises:
+        wiring.add_aside("raise_failures", RaiseFailures(), failures=report.failures)
+    return wiring.outputnode(out_files=report.out_files, report=report.report_file, failures=report.failures)
+
+
+def _init_published_run_wf(analysis: RunAnalysis, subject: SubjectPlan) -> Workflow:
+    destination, run, plan = analysis
+    wiring = Wiring(workflow_name(destination.key))
+    opened = replace(plan, record=opening_record(destination, plan.record))
+    wiring.record = wiring.nest(wire_run(run, opened, subject.settings, "asl_wf", own_anatomy=False)).record
+    return wiring.outputnode(ending=add_publishing(wiring, destination, subject.bids_dir, run.asl_file))
+
+
+def _add_failure(wiring: Wiring, failed: Failed, plan: SubjectPlan) -> Port:
+    log = Publish(
+        destination=failed.destination,
+        record=Record(failure=as_failure(failed.error)).as_dict(),
+        bids_dir=plan.bids_dir and str(plan.bids_dir),
+        spares_dropped=failed.unreadable,
+    )
+    return wiring.add_aside(workflow_name(failed.destination.key).replace("_wf", "_failure"), log).ending

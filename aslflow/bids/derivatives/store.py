@@ -3,22 +3,23 @@
 import hashlib
 import json
 import os
-import shutil
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from aslflow import __version__
+from aslflow.bids.derivatives.group_store import clear_group_results
 from aslflow.bids.derivatives.quality_row import QUALITY
 from aslflow.bids.derivatives.writing import PARTIAL_PREFIX, copy_whole, write_json, write_text
 from aslflow.bids.names import IMAGE_EXTENSIONS, folder_of, join_entities
-from aslflow.errors import InputError
+from aslflow.errors import InputError, RunExcluded
 from aslflow.record import Record
 
 # Raised whenever a later release could not read these files as they are.
 FORMAT_VERSION = 1
 _DATATYPES = {"asl": "perf", "combined": "perf", "anat": "anat", "dualflip": "func"}
+Stamp = dict[str, Any]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,18 +33,18 @@ class Destination:
     output_dir: Path
     entities: dict[str, str]
     kind: str
-    sources: dict[str, dict[str, Any]]
+    sources: dict[str, Stamp]
     fingerprint: str
 
     @classmethod
     def of(
-        cls, output_dir: Path, entities: dict[str, str], kind: str, sources: Iterable[Path], options: object
+        cls, output_dir: Path, entities: dict[str, str], kind: str, stamps: Mapping[Path, Stamp], options: object
     ) -> "Destination":
         """A destination for the result of these files under these options."""
-        stamps = {_relative(file, entities): stamp(file) for file in sources}
-        contents = sorted((name, entry.get("Digest")) for name, entry in stamps.items())
+        sources = {_relative(file, entities): known for file, known in stamps.items()}
+        contents = sorted((name, known.get("Digest")) for name, known in sources.items())
         fingerprint = hashlib.sha256(repr((__version__, contents, options)).encode()).hexdigest()
-        return cls(output_dir=output_dir, entities=entities, kind=kind, sources=stamps, fingerprint=fingerprint)
+        return cls(output_dir=output_dir, entities=entities, kind=kind, sources=sources, fingerprint=fingerprint)
 
     @property
     def name(self) -> str:
@@ -73,6 +74,11 @@ class Destination:
         )
         return entry if finished and all((self.output_dir / file).exists() for file in entry["Outputs"]) else None
 
+    def is_settled(self) -> bool:
+        """Whether the log tells of these inputs and options already: of a whole result, or of a failure."""
+        entry = read_entry(self.log)
+        return bool(self.current() or (entry.get("Status"), entry.get("Fingerprint")) == ("failed", self.fingerprint))
+
     def write_entry(self, status: str, **content: Any) -> None:
         """Log the analysis as "writing", "done", "excluded" or "failed"."""
         entry = {
@@ -84,6 +90,17 @@ class Destination:
         entry |= {"Entities": self.entities, "Status": status, "Fingerprint": self.fingerprint}
         write_json(self.log, entry | {"Sources": self.sources, "Outputs": []} | content)
 
+    def write_failure(self, error: InputError) -> None:
+        """Log why the analysis has no result, in place of any that it had."""
+        withdraw(self.log)
+        self.write_entry("excluded" if isinstance(error, RunExcluded) else "failed", Error=str(error))
+
+    def outlives_its_inputs(self, bids_dir: Path) -> bool:
+        """Whether it is finished, and DataLad has since dropped the content of an input, which is no change."""
+        entry = read_entry(self.log)
+        dropped = entry.get("Status") == "done" and any(not (bids_dir / name).exists() for name in entry["Sources"])
+        return dropped and not changed_source(entry, bids_dir)
+
 
 def _relative(file: Path, entities: Mapping[str, str]) -> str:
     """A raw file's path from the dataset's root, which is all that stays the same when a dataset moves."""
@@ -91,7 +108,7 @@ def _relative(file: Path, entities: Mapping[str, str]) -> str:
     return "/".join(file.parts[-file.parts[::-1].index(subject) - 1 :]) if subject in file.parts[-4:] else file.name
 
 
-def stamp(file: Path) -> dict[str, Any]:
+def stamp(file: Path) -> Stamp:
     """A file's size, time and digest; empty if it cannot be read."""
     try:
         with file.open("rb") as reader:
@@ -139,13 +156,21 @@ def output_path(output_dir: Path, entry: Mapping[str, Any], name: str) -> Path |
     return output_dir / files[0] if files and entry["Status"] == "done" else None
 
 
+def page_files(subject_dir: Path) -> tuple[Path, Path, Path]:
+    """A subject's page, and its methods as Markdown and BibTeX."""
+    methods = subject_dir / "log" / f"{subject_dir.name}_methods.md"
+    return subject_dir.with_name(f"{subject_dir.name}.html"), methods, methods.with_suffix(".bib")
+
+
 def withdraw(log: Path) -> None:
     """Remove all that an analysis wrote: first its quality table, by which the group level finds it."""
     subject, entry = log.parent.parent, read_entry(log)
+    # Were the command killed before it writes the page anew, the old one would describe maps that are gone.
+    for file in page_files(subject):
+        file.unlink(missing_ok=True)
     if (entry.get("Kind"), entry.get("Status")) == ("asl", "done"):
         # The group's results came from this run, and are now stale too.
-        (subject.parent / "group.html").unlink(missing_ok=True)
-        shutil.rmtree(subject.parent / "group", ignore_errors=True)
+        clear_group_results(subject.parent)
     for name in sorted(entry.get("Outputs", []), key=lambda name: QUALITY not in name):
         file = Path(os.path.normpath(subject.parent / name))
         if file.is_relative_to(subject):
@@ -176,8 +201,6 @@ def publish(record: Record, destination: Destination) -> list[Path]:
     files = [*drawn, *targets.values(), *(destination.path(f"{name}.json") for name in targets)]
     outputs = [file.relative_to(destination.output_dir).as_posix() for file in files]
     withdraw(destination.log)
-    if not (destination.output_dir / "dataset_description.json").exists():
-        describe_dataset(destination.output_dir, None)
     destination.write_entry("writing", Outputs=outputs)
     for figure, target in zip(record.figures, drawn):
         copy_whole(figure["path"], target)
@@ -218,6 +241,8 @@ def describe_dataset(output_dir: Path, bids_dir: Path | None) -> None:
         "DatasetType": "derivative",
         "GeneratedBy": [{"Name": "aslflow", "Version": __version__}],
     }
+    if bids_dir is None and (output_dir / "dataset_description.json").exists():
+        return
     links = {"DatasetLinks": {"raw": bids_dir.as_uri()}} if bids_dir else {}
     write_json(output_dir / "dataset_description.json", description | links)
-    write_text(output_dir / ".bidsignore", "*.html\nfigures/\ngroup/\nlog/\n")
+    write_text(output_dir / ".bidsignore", "*.html\nfigures/\ngroup/\ngroup-*/\nlog/\n")

@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from aslflow.bids.derivatives.anatomical import find_lesions
 from aslflow.bids.inputs.context import read_context
 from aslflow.bids.inputs.describe import paired, read_series
 from aslflow.bids.inputs.flips import find_flip_pairs
@@ -43,6 +44,12 @@ def subject_labels(bids_dir: str | Path, settings: Settings) -> list[str]:
         raise InputError(f"it has no sub-{', sub-'.join(missing)}", "check --participant-label", root)
     folders = () if wanted else (entry.name for entry in os.scandir(root) if entry.is_dir())
     return wanted or sorted(name[4:] for name in folders if re.fullmatch(r"sub-[\w+-]+", name))
+
+
+def no_asl_data(bids_dir: Path) -> InputError:
+    """The error for a call that selects nothing."""
+    cause = "no ASL data match: there is no sub-*/[ses-*/]perf/*_asl.nii[.gz] among those selected"
+    return InputError(cause, "check the folder, --session-label, --task and --bids-filter-file", bids_dir)
 
 
 def is_selected(entities: dict[str, str], settings: Settings) -> bool:
@@ -123,7 +130,9 @@ def read_subject(bids_dir: str | Path, label: str, settings: Settings | None = N
     for run in sorted(runs, key=lambda run: run.name):
         try:
             subject.runs.append(
-                _with_anatomy(scans.attach(paired(replace(run, human=bool(human and run.human)))), index, settings)
+                _with_anatomy(
+                    scans.attach(paired(replace(run, bids_dir=root, human=bool(human and run.human)))), index, settings
+                )
             )
         except InputError as error:
             refusals.append(Refusal(entities=run.entities, error=error))
@@ -173,7 +182,7 @@ def _with_anatomy(run: Run, index: _Index, settings: Settings) -> Run:
     notes = list(run.notes)
     t1w = None if "t1w" in settings.ignore else best(index.images("T1w", "anat"))
     relaxation = best(index.images("R1map", "anat") + index.images("T1map", "anat"))
-    sources = (*run.sources, *filter(None, [t1w, relaxation]))
+    sources = (*run.sources, *filter(None, [t1w, relaxation]), *(find_lesions(t1w) if t1w else ()))
     return replace(run, t1w_file=t1w, relaxation_file=relaxation, sources=sources, notes=tuple(notes))
 
 

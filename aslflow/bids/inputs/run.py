@@ -43,6 +43,7 @@ class Run(Named):
     saturation_file, saturation_times : a saturation series, and the duration for each of its volumes.
     relaxation_file : an R1 or T1 map.
     human : False where the dataset names another species, or the field of view is too small for a person.
+    bids_dir : the dataset that it was read from, if any.
     """
 
     asl_file: Path
@@ -62,6 +63,7 @@ class Run(Named):
     t1w_file: Path | None = None
     events_file: Path | None = None
     human: bool = True
+    bids_dir: Path | None = None
 
     @property
     def m0_file(self) -> Path | None:

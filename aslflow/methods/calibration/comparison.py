@@ -107,8 +107,8 @@ def _solid_tissue(m0: Array, control: Array) -> Array:
 
 
 def _saturates(acquisition: Acquisition) -> bool:
-    """One-coil CASL darkens the controls by magnetisation transfer, by as much as half."""
-    return acquisition.labeling == "CASL" and not acquisition.separate_coil
+    """Whether the labelling darkens the controls itself, as one-coil CASL does by magnetisation transfer."""
+    return acquisition.labeling not in ("PCASL", "PASL") and not acquisition.separate_coil
 
 
 def _compare_suppressed(ratio: float) -> Comparison:

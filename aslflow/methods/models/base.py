@@ -71,6 +71,7 @@ class Model:
 
     Attributes
     ----------
+    labelings : the kinds of labelling that it describes.
     constants_used : the fields of `Constants` that enter its result.
     references : its papers by key, beyond those of `aslflow.references`.
     uses_differences : false where flow is stored, and nothing is subtracted.
@@ -83,6 +84,7 @@ class Model:
     constants: Constants
     att: float = 0.0
 
+    labelings: ClassVar[tuple[str, ...]] = ("PCASL", "CASL", "PASL")
     constants_used: ClassVar[tuple[str, ...]] = COMMON_CONSTANTS
     references: ClassVar[Mapping[str, Reference]] = {}
     uses_differences: ClassVar[bool] = True

@@ -13,9 +13,9 @@ from aslflow.methods.grid import Array, divide, extent, smooth_rows, transform_p
 # The mean CBF (mL/100g/min) that a living brain can have, from old age to childhood or under anaesthesia.
 _PLAUSIBLE_HUMAN = (8.0, 130.0)
 _PLAUSIBLE_ANIMAL = (10.0, 600.0)
-_LEAST_SNR = 1.0
-_MOST_NEGATIVE = 0.2
-_LEAST_QEI = 0.5
+_LEAST_SNR = 1.25
+_MOST_NEGATIVE = 0.15
+_LEAST_QEI = 0.45
 _MOST_VARIATION = 1.0
 # A whole side over the other; a territory over its mirror image; the front or the back over the rest.
 _LEAST_SIDE_RATIO = 0.72
@@ -83,9 +83,9 @@ def noise_doubts(measures: Mapping[str, float]) -> Iterator[Doubt]:
         yield Doubt("low_snr", cause, remedy, size="a voxel's error is about as large as its flow")
 
 
-def vascular_doubts(variation: float, where: str) -> Iterator[Doubt]:
-    """What a spatial coefficient of variation says."""
-    if variation > _MOST_VARIATION:
+def vascular_doubts(variation: float, snr: float, where: str) -> Iterator[Doubt]:
+    """What a spatial coefficient of variation says, unless noise drowns it."""
+    if variation > _MOST_VARIATION and snr >= _LEAST_SNR:
         cause = f"flow in {where} varies by {variation:.2f} of its mean, as when the label is still in the arteries"
         remedy = "use a longer delay, several delays or crushers"
         yield Doubt("vascular", cause, remedy, size="CBF is far too high in arteries, and too low beyond them")

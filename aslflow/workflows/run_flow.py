@@ -1,0 +1,223 @@
+"""The middle stages of a run: from aligned images to flow, transit time and activation."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aslflow import interfaces as steps
+from aslflow.bids.inputs.run import Run
+from aslflow.interfaces.flow import ScannerCBF
+from aslflow.planning.plan_types import Plan
+from aslflow.settings import Settings
+from aslflow.workflows.run_images import Aligned, Tissues
+from aslflow.workflows.wiring import ABSENT, Port, Ports, Wiring
+
+_R1_KINDS = {"saturation": "rf_on", "m0": "apparent", "control": "apparent"}
+
+
+class Flow(NamedTuple):
+    """What the model gave, and what it was computed from."""
+
+    cbf: Port
+    cbf_sd: Port | None = None
+    att: Port | None = None
+    att_sd: Port | None = None
+    abv: Port | None = None
+    timeseries: Port | None = None
+    deconvolved: Port | None = None
+    activation: Port | None = None
+    deltam: Port | None = None
+    m0: Port | None = None
+    arterial_mask: Port | None = None
+    outliers: Port | None = None
+
+
+def add_flow(wiring: Wiring, aligned: Aligned, tissues: Tissues, run: Run, plan: Plan, settings: Settings) -> Flow:
+    """Subtract, calibrate, apply the model, and fit any task."""
+    subtract = _add_subtraction(wiring, aligned, tissues, plan, settings) if plan.acquisition.timings else ABSENT
+    calibrate = arteries = ABSENT
+    if plan.m0_source and (plan.uses_m0 or plan.finds_arteries):
+        calibrate = _add_calibration(wiring, aligned, tissues, subtract, run, plan, settings)
+    if plan.finds_arteries:
+        arteries = wiring.add(
+            "arteries",
+            steps.FindArteries(acquisition=plan.acquisition, threshold=settings.arterial_fraction),
+            deltam_file=subtract.deltam_file,
+            m0_file=calibrate.m0_file,
+            mask_file=tissues.mask,
+            tissue_file=tissues.classes,
+        )
+    if not plan.model_class.uses_differences:
+        stored = wiring.add(
+            "cbf", ScannerCBF(acquisition=plan.acquisition), in_file=tissues.series, mask_file=tissues.mask
+        )
+        return Flow(stored.cbf_file, deltam=subtract.deltam_file, outliers=subtract.outliers)
+    model = _add_model(wiring, aligned, tissues, subtract, calibrate.m0_file, arteries.arterial_file, plan, settings)
+    fit = model if plan.fits_transit else ABSENT
+    task = _add_task(wiring, aligned, tissues, subtract, model, run, plan, settings) if plan.paradigm else ABSENT
+    return Flow(
+        cbf=model.cbf_file,
+        cbf_sd=model.cbf_sd_file,
+        att=fit.att_file,
+        att_sd=fit.att_sd_file,
+        abv=fit.abv_file,
+        timeseries=model.timeseries_file,
+        activation=task.maps,
+        deltam=subtract.deltam_file,
+        m0=calibrate.m0_file,
+        arterial_mask=arteries.arterial_file,
+        outliers=subtract.outliers,
+    )
+
+
+def _add_subtraction(wiring: Wiring, aligned: Aligned, tissues: Tissues, plan: Plan, settings: Settings) -> Ports:
+    return wiring.add(
+        "subtract",
+        steps.Subtract(
+            acquisition=plan.acquisition,
+            method=plan.subtraction,
+            keep_outliers=settings.keep_outliers or not plan.model_class.drops_outliers,
+            paradigm=plan.paradigm,
+        ),
+        in_file=tissues.series,
+        mask_file=tissues.mask,
+        motion=aligned.motion,
+        # SCORE needs whole tissue maps; bands of R1 leave most voxels without a class.
+        tissue_file=tissues.classes if plan.segmentation == "t1w" else None,
+    )
+
+
+def _add_calibration(
+    wiring: Wiring, aligned: Aligned, tissues: Tissues, subtract: Ports, run: Run, plan: Plan, settings: Settings
+) -> Ports:
+    r1_from_same_images = plan.r1_source == ("m0" if plan.m0_source == "scan" else plan.m0_source)
+    return wiring.add(
+        "calibrate",
+        steps.Calibrate(
+            source=plan.m0_source,
+            acquisition=plan.acquisition,
+            constants=plan.constants,
+            m0_times=list(plan.m0.times),
+            m0_flip_angle=plan.m0.flip_angle,
+            preparation_times=list(plan.m0.preparation_times),
+            may_be_relaxed=plan.m0.may_be_relaxed,
+            suspicions=plan.m0.suspicions,
+            m0_estimate=run.m0_estimate,
+            m0_scale=settings.m0_scale,
+            smooth_kernel=settings.smooth_kernel,
+        ),
+        mask_file=tissues.mask,
+        m0_series_file=aligned.m0_series,
+        fitted_m0_file=tissues.fitted_m0 if r1_from_same_images else None,
+        control_file=subtract.control_file,
+        deltam_file=subtract.deltam_file,
+    )
+
+
+def _physics(plan: Plan) -> dict[str, Any]:
+    """What every model's step is given."""
+    r1_kind = _R1_KINDS.get(plan.r1_source or "", "true")
+    return {"acquisition": plan.acquisition, "constants": plan.constants, "r1_kind": r1_kind}
+
+
+def _measured_r1(tissues: Tissues, settings: Settings) -> Port | None:
+    """`--t1-tissue` beats a measured R1."""
+    return tissues.r1 if settings.t1_tissue is None else None
+
+
+def _add_model(
+    wiring: Wiring,
+    aligned: Aligned,
+    tissues: Tissues,
+    subtract: Ports,
+    m0: Port | None,
+    arterial_mask: Port | None,
+    plan: Plan,
+    settings: Settings,
+) -> Ports:
+    measurements = {
+        "deltam_file": subtract.deltam_file,
+        "repeats": subtract.repeats,
+        "differences_file": subtract.differences_file,
+        "difference_volumes": subtract.difference_volumes,
+        "m0_file": m0,
+        "mask_file": tissues.mask,
+        "r1_file": _measured_r1(tissues, settings),
+    }
+    if not plan.fits_transit:
+        return wiring.add(
+            "cbf",
+            steps.ComputeCBF(model=plan.model, att=plan.att, **_physics(plan)),
+            **measurements,
+            control_file=subtract.control_file,
+            inversion_file=tissues.inversion,
+        )
+    return wiring.add(
+        "cbf",
+        steps.FitTransitTime(
+            model=plan.model,
+            spatial_prior=settings.spatial_prior,
+            pooled=settings.transit == "pooled",
+            **_physics(plan),
+        ),
+        **measurements,
+        noise_file=subtract.noise_file,
+        guide_file=aligned.guide,
+        tissue_file=tissues.classes,
+        arterial_file=arterial_mask,
+    )
+
+
+def _add_task(
+    wiring: Wiring,
+    aligned: Aligned,
+    tissues: Tissues,
+    subtract: Ports,
+    model: Ports,
+    run: Run,
+    plan: Plan,
+    settings: Settings,
+) -> Ports:
+    return wiring.add(
+        "activation",
+        steps.ActivationGLM(
+            events_file=str(run.events_file),
+            acquisition=plan.acquisition,
+            contrasts=list(settings.contrast),
+            fwhm=settings.fwhm,
+            tolerant=True,
+        ),
+        in_file=tissues.series,
+        mask_file=tissues.mask,
+        motion=aligned.motion,
+        outliers=subtract.outliers,
+        unit_file=model.unit_file,
+    )
+
+
+def add_fast_casl(wiring: Wiring, aligned: Aligned, tissues: Tissues, run: Run, plan: Plan, settings: Settings) -> Flow:
+    """Compute flow volume by volume, remove its lag, and measure its response."""
+    flow = wiring.add(
+        "cbf",
+        steps.FastCASL(att=plan.att, paradigm=plan.paradigm, **_physics(plan)),
+        in_file=tissues.series,
+        mask_file=tissues.mask,
+        r1_file=_measured_r1(tissues, settings),
+    )
+    step = float(np.median(np.diff(plan.acquisition.volume_times)))
+    series = {"timeseries_file": flow.timeseries_file, "mask_file": tissues.mask, "active_file": flow.active_file}
+    deconvolve = ABSENT
+    if settings.deconvolve:
+        deconvolve = wiring.add(
+            "deconvolve", steps.Deconvolve(repetition_time=step), **series, kernel_file=flow.kernel_file
+        )
+    wiring.add(
+        "response",
+        steps.MeasureResponse(repetition_time=step, paradigm=plan.paradigm, tolerant=True),
+        **series,
+        bold_file=flow.bold_file,
+        deconvolved_file=deconvolve.deconvolved_file,
+    )
+    return Flow(
+        flow.cbf_file, timeseries=flow.timeseries_file, deconvolved=deconvolve.deconvolved_file, deltam=flow.deltam_file
+    )
