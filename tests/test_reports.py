@@ -10,6 +10,7 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 from aslflow.bids.derivatives.writing import write_table
+from aslflow.methods.models import all_models
 from aslflow.reports.citations import REFERENCES
 from aslflow.reports.drawing import Mosaic
 from tests.support import EXAMPLES, ROOT, copy_example, plain_run, series_of, table
@@ -114,4 +115,6 @@ def test_every_citation_has_its_reference():
         for folder in ("interfaces", "methods/models")
         for file in (ROOT / "aslflow" / folder).glob("*.py")
     )
-    assert set(re.findall(r"\b([a-z]+(?:19|20)\d\d)\b", source)) == set(REFERENCES)
+    assert set(re.findall(r"\b([a-z]+(?:19|20)\d\d)\b", source)) == set(REFERENCES).union(
+        *(model.references for model in all_models().values())
+    )

@@ -13,7 +13,7 @@ from aslflow.simulate.experiments import WHOLE
 from aslflow.simulate.head import Grid, human, pose
 from aslflow.simulate.physics import Blood
 from aslflow.simulate.scanner import Protocol
-from tests.support import PLAIN_CBF, ball, load, plain_cbf, plain_run, rms, save, series_of, table, truth
+from tests.support import PLAIN_CBF, ball, edit, load, plain_cbf, plain_run, rms, save, series_of, table, truth
 
 GRID = Grid((46, 54, 14), (4.0, 4.0, 5.0), (0, 0, 10))
 HEAD = human().having("gray", att=0.5).having("white", att=0.6)
@@ -125,6 +125,20 @@ def test_swapped_label_and_control_are_flagged_and_left_as_they_are(aslflow, tmp
     plain_run(tmp_path / "bids", types=("label", "control") * 2, data=series_of(("control", "label") * 2))
     found = aslflow(tmp_path / "bids")
     assert plain_cbf(found) == approx(-PLAIN_CBF, rel=2e-3) and found.quality()["flags"] == {"negative_cbf"}
+
+
+@pytest.mark.parametrize("saturation, cbf", [(2, 60), (None, 60 * (1 - np.exp(-2 / 1.65)))])
+def test_velocity_selective_labelling(aslflow, tmp_path, saturation, cbf):
+    """Stepping the magnetisation through time gives a ΔM/M0 of 0.4930% for a CBF of 60 under these keys."""
+    keys = {"ArterialSpinLabelingType": "VSASL", "LabelingDuration": 1.4, "PostLabelingDelay": 0.1}
+    data = ball()[..., None] * [0.6, 0.6 - 0.004930]
+    stem = plain_run(tmp_path / "bids", types=("control", "label"), data=data, SaturationDelay=saturation, **keys)
+    assert "needs LabelingEfficiency" in aslflow(tmp_path / "bids", status=1).said
+    edit(f"{stem}_asl.json", LabelingEfficiency=0.56)
+    found = aslflow(tmp_path / "bids")
+    assert plain_cbf(found) == approx(cbf, rel=1e-3) and not found.quality()["flags"]
+    assert "Wong et al. 2006" in (found.root / "sub-01.html").read_text()
+    assert "is not for VSASL" in aslflow(tmp_path / "bids", "--model", "consensus", status=1).said
 
 
 def test_a_scanners_own_map_passes_through(aslflow, tmp_path):

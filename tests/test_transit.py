@@ -222,7 +222,7 @@ def test_a_model_that_the_data_cannot_support_says_what_is_missing(aslflow, tmp_
         ({"LookLocker": True}, "Look-Locker"),
         ({"EchoTime": [0.01, 0.01, 0.05, 0.05]}, "multi-echo"),
         ({"PulseSequenceDetails": "Hadamard-8 PCASL"}, "Hadamard"),
-        ({"ArterialSpinLabelingType": "VSASL"}, "velocity-selective"),
+        ({"PulseSequenceDetails": "VS-ASL"}, "velocity-selective"),
     ],
 )
 def test_other_kinds_of_asl_are_refused_by_name(aslflow, tmp_path, keys, name):

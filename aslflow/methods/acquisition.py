@@ -27,7 +27,7 @@ class Acquisition:
 
     Attributes
     ----------
-    labeling : "PCASL", "CASL" or "PASL".
+    labeling : "PCASL", "CASL", "PASL" or "VSASL".
     volume_types : "control", "label", "deltam", "cbf", "m0scan" or "n/a" (not used), for each volume.
     delays : post-labelling delay of the first slice (s); the inversion time in PASL.
     durations : labelling duration (s); in PASL the bolus duration, infinite without a cut-off.
@@ -38,6 +38,7 @@ class Acquisition:
     efficiency : labelling efficiency, where the sidecar gives one.
     presaturated : whether the slice is saturated as labelling starts; `presaturation_stated` unless that is a guess.
     suppression_times : when the suppression pulses are played, from the start of labelling (s); empty if unknown.
+    saturation_delay : in VSASL, from a global saturation to the label (s); None without one.
     spin_echo : whether the readout is a train of spin echoes, whose `flip_angle` (degrees) refocuses.
     stored_scale : a factor by which this scanner may have inflated the differences against M0;
         `stored_scale_assumed` where the sidecar does not settle it, and `stored_scale_alternative` is then any
@@ -72,6 +73,7 @@ class Acquisition:
     stored_scale_reason: str = "the scanner's stored scale"
     presaturation_stated: bool = False
     suppression_times: tuple[float, ...] = ()
+    saturation_delay: float | None = None
     spin_echo: bool = False
     cbf_factor: float | None = 1.0
 

@@ -26,7 +26,7 @@ def read_acquisition(sidecar: Sidecar, types: tuple[str, ...], header: Header) -
     """Check a sidecar against its image and say what was acquired."""
     _refuse_unsupported(sidecar, types)
     vendors.mend_labeling(sidecar, types)
-    labeling = str(sidecar.choice("ArterialSpinLabelingType", ("PCASL", "CASL", "PASL")))
+    labeling = str(sidecar.choice("ArterialSpinLabelingType", ("PCASL", "CASL", "PASL", "VSASL")))
     sidecar.require(*_required_keys(sidecar, labeling, header))
     pulsed = labeling == "PASL"
     durations, slice_saturation = _pulsed_bolus(sidecar, types) if pulsed else (_durations(sidecar, types), 0.0)
@@ -52,6 +52,7 @@ def read_acquisition(sidecar: Sidecar, types: tuple[str, ...], header: Header) -
         separate_coil="double" in sidecar.text("CASLType").lower(),
         efficiency=sidecar.number("LabelingEfficiency", 0.01, 1, {"%": 0.01}),
         flip_angle=_flip_angle(sidecar, types),
+        saturation_delay=next(iter(sidecar.seconds("SaturationDelay", LONGEST_DELAY)), None) or None,
         spin_echo=is_spin_echo(sidecar),
         cbf_factor=_cbf_factor(sidecar) if "cbf" in types else 1.0,
     )
@@ -87,11 +88,14 @@ def _refuse_unsupported(sidecar: Sidecar, types: tuple[str, ...]) -> None:
     labeled = [str(time) for time, kind in zip(echoes, types) if kind in ASL_TYPES] if isinstance(echoes, list) else []
     several_echoes = len(set(labeled)) > 1 or isinstance(echoes, list) and len(echoes) not in (1, len(types))
     encoded = sidecar.mentions(r"hadamard|time.?encod|walsh", *_DESCRIPTIONS, *_DESCRIPTIONS_TOO)
+    named_vsasl = sidecar.mentions(r"velocity.?selective|\bVS.?ASL|^VS[SI]?$", *_DESCRIPTIONS)
+    if named_vsasl and not sidecar.says("^VSASL$", "ArterialSpinLabelingType"):
+        cause = "the sidecar tells of velocity-selective ASL, and ArterialSpinLabelingType is not VSASL"
+        raise sidecar.error("ArterialSpinLabelingType", cause, "write VSASL, with the keys that the manual lists")
     unsupported = {
         "Look-Locker": sidecar.flag("LookLocker"),
         "multi-echo": several_echoes,
         "Hadamard-encoded": encoded and "deltam" not in types,
-        "velocity-selective": sidecar.mentions(r"velocity.?selective|\bVS.?ASL|^VS[SI]?$", *_DESCRIPTIONS),
     }
     for name, found in unsupported.items():
         if found:

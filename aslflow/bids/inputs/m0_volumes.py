@@ -13,7 +13,7 @@ from aslflow.bids.names import parse_name
 from aslflow.errors import InputError
 from aslflow.methods.acquisition import Acquisition
 
-_SATURATION_KEYS = ("SaturationTime", "SaturationDelay", "SaturationRecoveryTime")
+_SATURATION_KEYS = ("SaturationTime", "SaturationRecoveryTime")
 _PREPARATION_KEYS = ("InversionTime", "PostLabelingDelay")
 
 

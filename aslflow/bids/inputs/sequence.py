@@ -55,6 +55,8 @@ def check_sequence(acquisition: Acquisition, sidecar: Sidecar) -> None:
 
 
 def _sign_of_other_labeling(labeling: str, sidecar: Sidecar) -> str | None:
+    if labeling == "VSASL":
+        return None
     named_continuous = sidecar.says(r"pcasl", *_NAMES)
     if labeling != "PCASL" and (named_continuous or "PCASLType" in sidecar):
         return "the sequence's name or PCASLType is that of PCASL"
