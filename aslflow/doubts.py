@@ -22,6 +22,7 @@ FLAGS = {
     "low_snr": "Noise or artefacts dominate the map.",
     "vascular": "The label may still be in the arteries.",
     "coverage": "The field of view cuts off much of the brain.",
+    "distortion": "A field map is there, and could not be used.",
     "motion": "The head moved by more than the centre-of-mass limit.",
     "outliers": "More than a quarter of the pairs were dropped as outliers.",
     "anatomy_failed": "The T1w could not be used, so there are no results that need it.",

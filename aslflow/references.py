@@ -80,6 +80,13 @@ REFERENCES = {
         _NEUROIMAGE,
         2011,
     ),
+    "hales2016": Reference(
+        "Hales, P. W. and others",
+        "A general model to calculate the spin-lattice (T1) relaxation time of blood, accounting for haematocrit, "
+        "oxygen saturation and magnetic field strength",
+        "Journal of Cerebral Blood Flow and Metabolism",
+        2016,
+    ),
     "kida2004": Reference(
         "Kida, I. and others",
         "Dynamic imaging of perfusion and oxygenation by functional magnetic resonance imaging",

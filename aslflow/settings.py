@@ -19,7 +19,7 @@ CHOICES = {
     "transit": ("voxel", "pooled"),
     "segmentation": ("auto", "r1", "t1w", "none"),
     "output_spaces": ("asl", "T1w", TEMPLATE),
-    "ignore": ("t1w",),
+    "ignore": ("t1w", "fieldmaps"),
     "group_inference": ("voxel", "cluster", "tfce"),
     "exclude_flags": tuple(FLAGS),
 }
@@ -37,6 +37,8 @@ GROUP_ONLY = (
     "exclude",
     "exclude_flags",
 )
+# These may name a column of participants.tsv or sessions.tsv, in place of a number.
+PER_SUBJECT = ("t1_blood", "hematocrit", "labeling_efficiency")
 BOTH_LEVELS = (*SELECTION, "on_motion", "atlas", "output_spaces")
 
 # Wide enough for any species and field, narrow enough to catch milliseconds and per cent.
@@ -49,6 +51,10 @@ _RANGES = {
     "att": (0, 10, "seconds"),
     "bolus_duration": (0.01, 20, "seconds"),
     "exchange_time": (0, 10, "seconds"),
+    "hematocrit": (0.1, 0.75, "a fraction, or 10 to 75 in per cent"),
+    "dispersion": (0, 2, "seconds, or fit"),
+    "t2_tissue": (0.005, 1, "seconds"),
+    "t2_blood": (0.005, 1, "seconds"),
     "mt_delta": (0, 10, "1/s"),
     "extraction": (0.01, 1, "a fraction"),
     "m0_scale": (1e-12, 1e12, "a factor"),
@@ -65,7 +71,8 @@ class Settings:
     """The options of the command line, under the same names with underscores.
 
     `None` leaves a value to the sidecar or the default. `--no-realign` is `realign=False`, and
-    `--no-spatial-prior` is `spatial_prior=False`. Times are in seconds, lengths in mm, rates in 1/s.
+    `--no-spatial-prior` is `spatial_prior=False`. `t1_blood`, `hematocrit` and `labeling_efficiency` may name a
+    column of `participants.tsv` or `sessions.tsv`. Times are in seconds, lengths in mm, rates in 1/s.
 
     >>> Settings(t1_blood=1.7).t1_blood
     1.7
@@ -88,10 +95,11 @@ class Settings:
     transit: str = "voxel"
     spatial_prior: bool = True
 
-    t1_blood: float | None = None
+    t1_blood: float | str | None = None
+    hematocrit: float | str | None = None
     t1_tissue: float | None = None
     partition_coefficient: float | None = None
-    labeling_efficiency: float | None = None
+    labeling_efficiency: float | str | None = None
     att: float | None = None
     bolus_duration: float | None = None
     exchange_time: float | None = None
@@ -99,6 +107,10 @@ class Settings:
     extraction: float | None = None
     m0_scale: float | None = None
     smooth_kernel: float | None = None
+    m0_from_controls: bool = False
+    dispersion: float | str | None = None
+    t2_tissue: float | None = None
+    t2_blood: float | None = None
 
     segmentation: str = "auto"
     r1_gm: tuple[float, float] | None = None
@@ -130,8 +142,12 @@ class Settings:
             _check_choice(name, getattr(self, name), allowed)
         for name, (low, high, unit) in _RANGES.items():
             value = getattr(self, name)
-            if value is not None and not low <= value <= high:
+            if isinstance(value, str) and (name in PER_SUBJECT or (name, value) == ("dispersion", "fit")):
+                continue
+            if value is not None and (isinstance(value, str) or not low <= value <= high):
                 raise InputError(f"{flag(name)} is {value}", f"give {low:g} to {high:g} ({unit})")
+        if self.hematocrit is not None and self.t1_blood is not None:
+            raise InputError("--hematocrit and --t1-blood both set the T1 of blood", "give one of them")
         for name in ("r1_gm", "r1_wm"):
             band = getattr(self, name)
             if band is not None and not (len(band) == 2 and 0 <= band[0] < band[1] < math.inf):
@@ -161,6 +177,8 @@ class Settings:
                 value = tuple(Path(os.path.abspath(path)) for path in value)
             elif field.name in ("bids_filter_file", "transfer_function", "exclude") and value is not None:
                 value = Path(os.path.abspath(value))
+            elif field.name == "hematocrit" and isinstance(value, int | float) and 10 <= value <= 75:
+                value = value / 100
             object.__setattr__(self, field.name, value)
 
 

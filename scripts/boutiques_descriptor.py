@@ -4,13 +4,15 @@ import json
 
 from aslflow import __version__
 from aslflow.cli.parser import build_parser
+from aslflow.settings import PER_SUBJECT
 
 _FILES = {"bids_dir", "bids_filter_file", "transfer_function", "exclude", "atlas", "derivatives"}
 _COUNTS = {"nprocs", "n_permutations"}
 
 
 def describe(action):
-    kind = "Flag" if action.nargs == 0 else "Number" if action.type is float or action.dest in _COUNTS else "String"
+    is_number = action.type is float or action.dest in (*_COUNTS, *PER_SUBJECT)
+    kind = "Flag" if action.nargs == 0 else "Number" if is_number else "String"
     flags = [flag for flag in action.option_strings if flag.startswith("--")]
     name = flags[0][2:].replace("-", "_") if flags else action.dest
     entry = {
@@ -30,8 +32,15 @@ def describe(action):
     return {key: value for key, value in entry.items() if value is not None}
 
 
+def as_column(entry):
+    """An input has one type, so an option that takes a number or a column's name is two inputs."""
+    name = f"{entry['id']}_column"
+    return entry | {"id": name, "name": name.replace("_", " "), "type": "String", "value-key": f"[{name.upper()}]"}
+
+
 parser = build_parser()
 inputs = [describe(action) for action in parser._actions if action.dest not in ("help", "version")]
+inputs += [as_column(entry) for entry in inputs if entry["id"] in PER_SUBJECT]
 descriptor = {
     "name": "aslflow",
     "description": parser.description,

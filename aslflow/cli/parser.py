@@ -47,6 +47,9 @@ class _Options:
     def number(self, flag: str, metavar: str, help: str) -> None:
         self.add(flag, help, type=float, metavar=metavar)
 
+    def number_or_word(self, flag: str, metavar: str, help: str) -> None:
+        self.add(flag, help, type=_number_or_word, metavar=metavar)
+
     def choice(self, flag: str, help: str) -> None:
         name = flag[2:].replace("-", "_")
         self.add(flag, f"{help} (default: {getattr(Settings, name)})", choices=CHOICES[name])
@@ -67,7 +70,7 @@ def _selection(options: _Options) -> None:
     )
     options.switch("--check-only", "say what each run would get or lacks, and write nothing")
     options.switch("--skip-bids-validation", "accepted; aslflow checks only what it reads")
-    options.several("--ignore", "leave the T1w unused", choices=CHOICES["ignore"], type=str.lower)
+    options.several("--ignore", "leave the T1w or the field maps unused", choices=CHOICES["ignore"], type=str.lower)
     options.several("--derivatives", "reuse the anatomy of sMRIPrep, fMRIPrep or aslflow", type=_folder, metavar="DIR")
 
 
@@ -106,20 +109,29 @@ def _model(options: _Options) -> None:
 
 
 def _constants(options: _Options) -> None:
-    options.number("--t1-blood", "S", "T1 of blood (default: by field strength)")
+    options.number_or_word("--t1-blood", "S_OR_COLUMN", "T1 of blood (default: by field strength)")
+    options.number_or_word(
+        "--hematocrit",
+        "VALUE_OR_COLUMN",
+        "sets the T1 of blood: a fraction, per cent, or a column of participants.tsv or sessions.tsv",
+    )
     options.number("--t1-tissue", "S", "T1 of tissue (default: measured, else grey matter's by field strength)")
     options.number("--partition-coefficient", "ML/G", "of water between brain and blood (default: 0.9)")
-    options.number(
+    options.number_or_word(
         "--labeling-efficiency",
-        "FRACTION",
+        "FRACTION_OR_COLUMN",
         "with any loss to suppression (default: the sidecar's, else by labelling)",
     )
     options.number("--att", "S", "take this transit time as known")
     options.number("--bolus-duration", "S", "labelling or bolus duration (default: the sidecar's)")
     options.number("--exchange-time", "S", "kinetic model: how long label stays in blood (default: 0)")
+    options.number_or_word("--dispersion", "{SECONDS,fit}", "kinetic model: the SD of the label's arrival (default: 0)")
+    options.number("--t2-tissue", "S", "several echoes: T2 of tissue (default: measured, else by field strength)")
+    options.number("--t2-blood", "S", "several echoes: T2 of arterial blood (default: by field strength)")
     options.number("--mt-delta", "1/S", "steady-state model: the term for a separate labelling coil (default: 0)")
     options.number("--extraction", "FRACTION", "steady-state model: water extraction (default: 1)")
     options.number("--m0-scale", "FACTOR", "multiplies M0")
+    options.switch("--m0-from-controls", "without an M0, estimate one from suppressed controls; always flagged")
     options.number("--smooth-kernel", "MM", "FWHM by which M0 is smoothed (default: 5, at most 1.5 voxels)")
 
 
@@ -183,6 +195,13 @@ def _count(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 1 up")
     return int(text)
+
+
+def _number_or_word(text: str) -> float | str:
+    try:
+        return float(text.removesuffix("%") if text.endswith("%") and float(text[:-1]) >= 10 else text)
+    except ValueError:
+        return text
 
 
 def _gigabytes(text: str) -> float:

@@ -14,11 +14,15 @@ LEAST_INVERSION_TIMES = 5
 
 
 class Timing(NamedTuple):
-    """What volumes must share to be subtracted: delay (s), duration (s) and crusher (cm/s, 0 for none)."""
+    """What volumes must share to be subtracted.
+
+    That is their delay (s), duration (s), crusher (cm/s; 0 for none) and echo time (s; 0 in a series of one echo).
+    """
 
     delay: float
     duration: float
     crusher: float = 0.0
+    echo: float = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +48,7 @@ class Acquisition:
         `stored_scale_assumed` where the sidecar does not settle it, and `stored_scale_alternative` is then any
         rival; `stored_scale_expected` unless most such scans are without it.
         `stored_scale_name` is its name among the constants, and `stored_scale_reason` says what it is.
+    echo_times : each volume's echo time (s), where the series has several; else empty.
     cbf_factor : what turns stored `cbf` volumes into mL/100g/min; None if their units are not those of a flow.
     """
 
@@ -76,6 +81,7 @@ class Acquisition:
     saturation_delay: float | None = None
     spin_echo: bool = False
     cbf_factor: float | None = 1.0
+    echo_times: tuple[float, ...] = ()
 
     @property
     def pulsed(self) -> bool:
@@ -153,7 +159,8 @@ class Acquisition:
 
     def _volume_timings(self) -> list[Timing | None]:
         crushers = self.crushers or (0.0,) * len(self.volume_types)
+        echoes = self.echo_times or (0.0,) * len(self.volume_types)
         return [
             Timing(*values) if kind in ASL_TYPES else None
-            for kind, *values in zip(self.volume_types, self.delays, self.durations, crushers)
+            for kind, *values in zip(self.volume_types, self.delays, self.durations, crushers, echoes)
         ]

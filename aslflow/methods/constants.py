@@ -53,6 +53,22 @@ def t1_blood(tesla: float) -> float:
     return _T1_BLOOD[_FIELDS.index(field)] if field in _FIELDS else 1.316 + 0.110 * field
 
 
+def t1_blood_by_hematocrit(hematocrit: float, tesla: float, saturation: float = 0.97) -> float:
+    """T1 of arterial blood (s), from its haematocrit and oxygen saturation as fractions (Hales 2016).
+
+    >>> round(t1_blood_by_hematocrit(0.42, 3.0), 3)
+    1.766
+    """
+    field = nominal_field(tesla)
+    # Red cells are 70% water, and plasma 95%.
+    in_cells = 0.7 * hematocrit / (0.7 * hematocrit + 0.95 * (1 - hematocrit))
+    cell_rate = 1.099 - 0.057 * field + 0.17 * (1 - saturation)
+    plasma_rate = 0.496 - 0.023 * field
+    # Blood in the body relaxes this much more slowly (s) than the samples to which the rates were fitted.
+    in_vivo = 0.108
+    return in_vivo + 1 / (in_cells * cell_rate + (1 - in_cells) * plasma_rate)
+
+
 def t1_gray(tesla: float) -> float:
     """T1 of grey matter (s), interpolated between fields and held beyond them."""
     return float(np.interp(nominal_field(tesla), _FIELDS, _T1_GRAY))

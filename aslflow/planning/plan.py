@@ -1,23 +1,22 @@
 """How a run is analysed: its model, constants and spaces. This is decided once, and recorded."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 
 from aslflow.bids.inputs.run import Run
 from aslflow.bids.inputs.tables import read_paradigm
 from aslflow.errors import InputError
 from aslflow.methods.acquisition import Acquisition
-from aslflow.methods.constants import Constants, default_constants, nominal_field
+from aslflow.methods.constants import nominal_field
 from aslflow.methods.models import all_models
 from aslflow.methods.models.base import Model, Situation
 from aslflow.methods.task.paradigm import Paradigm
+from aslflow.planning.constants import choose_constants
 from aslflow.planning.idle_options import idle_options
 from aslflow.planning.m0_choice import check_controls_can_serve, choose_m0_volumes, m0_source
 from aslflow.planning.model_choice import choose_model, choose_r1
 from aslflow.planning.plan_types import Plan
 from aslflow.record import Record
-from aslflow.settings import TEMPLATE, Settings, flag
-
-_SIDECAR_NAMES = {"t1_blood": "T1Blood", "t1_tissue": "T1Tissue", "mt_delta": "MTDelta"}
+from aslflow.settings import TEMPLATE, Settings
 
 
 def make_plan(run: Run, settings: Settings) -> Plan:
@@ -44,7 +43,7 @@ def _make_plan(run: Run, settings: Settings) -> Plan:
         human=run.human,
     )
     name = choose_model(situation)
-    constants = _constants(acquisition, name, settings, record)
+    constants = choose_constants(run, acquisition, name, settings, record)
     model = all_models()[name](acquisition, constants, settings.att or 0.0)
     model.check(situation)
     record.weigh(*model.doubts(situation))
@@ -88,25 +87,6 @@ def _with_bolus(acquisition: Acquisition, settings: Settings) -> Acquisition:
     if len({timing.duration for timing in acquisition.timings}) > 1:
         raise InputError("--bolus-duration gives one duration, and the run has several", "leave the option out")
     return replace(acquisition, durations=(settings.bolus_duration,) * len(acquisition.durations))
-
-
-def _constants(acquisition: Acquisition, model: str, settings: Settings, record: Record) -> Constants:
-    names = [field.name for field in fields(Constants)]
-    used = all_models()[model].constants_used
-    given = {name: getattr(settings, name) for name in names if getattr(settings, name) is not None}
-    for name in sorted(set(given) - set(used)):
-        record.notes.append(f"{flag(name)} has no part in the {model} model")
-        del given[name]
-    constants = replace(default_constants(acquisition), **given)
-    for name in used:
-        from_sidecar = name == "labeling_efficiency" and acquisition.efficiency is not None
-        source = "flag" if name in given else "sidecar" if from_sidecar else "default"
-        record.add_constant(_SIDECAR_NAMES.get(name, name.title().replace("_", "")), getattr(constants, name), source)
-    if acquisition.timings and acquisition.has_cutoff:
-        durations = sorted({acquisition.slice_saturation or timing.duration for timing in acquisition.timings})
-        source = "sidecar" if settings.bolus_duration is None else "flag"
-        record.add_constant("BolusDuration", durations[0] if len(durations) == 1 else durations, source)
-    return constants
 
 
 def _cautions(plan: Plan, settings: Settings) -> list[str]:

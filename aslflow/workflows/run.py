@@ -1,4 +1,4 @@
-"""The workflow of one ASL run: its stages in order. `run_images` and `run_flow` have the steps of each."""
+"""The workflow of one ASL run: its stages in order. The modules `run_*` have the steps of each."""
 
 from aslflow import interfaces as steps
 from aslflow.bids.inputs.run import Run
@@ -9,8 +9,9 @@ from aslflow.planning.resources import run_memory
 from aslflow.settings import TEMPLATE, Settings
 from aslflow.workflows.anatomy import t1w_step
 from aslflow.workflows.nipype import Workflow
+from aslflow.workflows.run_alignment import Aligned, add_alignment
 from aslflow.workflows.run_flow import Flow, add_fast_casl, add_flow
-from aslflow.workflows.run_images import Aligned, Tissues, add_alignment, add_tissues
+from aslflow.workflows.run_tissues import Tissues, add_tissues
 from aslflow.workflows.wiring import ABSENT, Port, Ports, Wiring
 
 
@@ -53,7 +54,7 @@ def wire_run(run: Run, plan: Plan, settings: Settings, name: str, own_anatomy: b
         **({} if own_anatomy else {"anatomy": None, "anatomy_record": None}),
     )
     anatomy, anatomy_record = _add_anatomy(wiring, inputnode, run, plan, settings, own_anatomy)
-    aligned = add_alignment(wiring, inputnode, run, plan, settings)
+    aligned = add_alignment(wiring, inputnode, anatomy, run, plan, settings)
     tissues = add_tissues(wiring, aligned, anatomy, anatomy_record, run, plan, settings)
     flow = (add_fast_casl if run.fast_casl else add_flow)(wiring, aligned, tissues, run, plan, settings)
     if settings.pvc:

@@ -1,6 +1,6 @@
 """The middle stages of a run: from aligned images to flow, transit time and activation."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,10 +9,10 @@ from aslflow.bids.inputs.run import Run
 from aslflow.interfaces.flow import ScannerCBF
 from aslflow.planning.plan_types import Plan
 from aslflow.settings import Settings
-from aslflow.workflows.run_images import Aligned, Tissues
+from aslflow.workflows.run_alignment import Aligned
+from aslflow.workflows.run_model import add_model, measured_r1, physics_inputs
+from aslflow.workflows.run_tissues import Tissues
 from aslflow.workflows.wiring import ABSENT, Port, Ports, Wiring
-
-_R1_KINDS = {"saturation": "rf_on", "m0": "apparent", "control": "apparent"}
 
 
 class Flow(NamedTuple):
@@ -52,7 +52,7 @@ def add_flow(wiring: Wiring, aligned: Aligned, tissues: Tissues, run: Run, plan:
             "cbf", ScannerCBF(acquisition=plan.acquisition), in_file=tissues.series, mask_file=tissues.mask
         )
         return Flow(stored.cbf_file, deltam=subtract.deltam_file, outliers=subtract.outliers)
-    model = _add_model(wiring, aligned, tissues, subtract, calibrate.m0_file, arteries.arterial_file, plan, settings)
+    model = add_model(wiring, aligned, tissues, subtract, calibrate.m0_file, arteries.arterial_file, plan, settings)
     fit = model if plan.fits_transit else ABSENT
     task = _add_task(wiring, aligned, tissues, subtract, model, run, plan, settings) if plan.paradigm else ABSENT
     return Flow(
@@ -114,60 +114,6 @@ def _add_calibration(
     )
 
 
-def _physics(plan: Plan) -> dict[str, Any]:
-    """What every model's step is given."""
-    r1_kind = _R1_KINDS.get(plan.r1_source or "", "true")
-    return {"acquisition": plan.acquisition, "constants": plan.constants, "r1_kind": r1_kind}
-
-
-def _measured_r1(tissues: Tissues, settings: Settings) -> Port | None:
-    """`--t1-tissue` beats a measured R1."""
-    return tissues.r1 if settings.t1_tissue is None else None
-
-
-def _add_model(
-    wiring: Wiring,
-    aligned: Aligned,
-    tissues: Tissues,
-    subtract: Ports,
-    m0: Port | None,
-    arterial_mask: Port | None,
-    plan: Plan,
-    settings: Settings,
-) -> Ports:
-    measurements = {
-        "deltam_file": subtract.deltam_file,
-        "repeats": subtract.repeats,
-        "differences_file": subtract.differences_file,
-        "difference_volumes": subtract.difference_volumes,
-        "m0_file": m0,
-        "mask_file": tissues.mask,
-        "r1_file": _measured_r1(tissues, settings),
-    }
-    if not plan.fits_transit:
-        return wiring.add(
-            "cbf",
-            steps.ComputeCBF(model=plan.model, att=plan.att, **_physics(plan)),
-            **measurements,
-            control_file=subtract.control_file,
-            inversion_file=tissues.inversion,
-        )
-    return wiring.add(
-        "cbf",
-        steps.FitTransitTime(
-            model=plan.model,
-            spatial_prior=settings.spatial_prior,
-            pooled=settings.transit == "pooled",
-            **_physics(plan),
-        ),
-        **measurements,
-        noise_file=subtract.noise_file,
-        guide_file=aligned.guide,
-        tissue_file=tissues.classes,
-        arterial_file=arterial_mask,
-    )
-
-
 def _add_task(
     wiring: Wiring,
     aligned: Aligned,
@@ -199,10 +145,10 @@ def add_fast_casl(wiring: Wiring, aligned: Aligned, tissues: Tissues, run: Run, 
     """Compute flow volume by volume, remove its lag, and measure its response."""
     flow = wiring.add(
         "cbf",
-        steps.FastCASL(att=plan.att, paradigm=plan.paradigm, **_physics(plan)),
+        steps.FastCASL(att=plan.att, paradigm=plan.paradigm, **physics_inputs(plan)),
         in_file=tissues.series,
         mask_file=tissues.mask,
-        r1_file=_measured_r1(tissues, settings),
+        r1_file=measured_r1(tissues, settings),
     )
     step = float(np.median(np.diff(plan.acquisition.volume_times)))
     series = {"timeseries_file": flow.timeseries_file, "mask_file": tissues.mask, "active_file": flow.active_file}

@@ -35,7 +35,7 @@ class KineticModel:
     @classmethod
     def of(cls, acquisition: Acquisition, constants: Constants) -> "KineticModel":
         """The model at the timings from which an acquisition's flow is taken."""
-        delays, durations, _ = np.array(acquisition.timings)[acquisition.flow_timings].T
+        delays, durations, *_ = np.array(acquisition.timings)[acquisition.flow_timings].T
         return cls(acquisition.pulsed, delays, durations, constants, acquisition.slice_saturation)
 
     @property
