@@ -10,7 +10,20 @@ _ROOM_TO_MOVE = 3
 
 
 def comparable_volumes(acquisition: Acquisition | None, count: int, one_contrast: bool = False) -> Array:
-    """A number for each kind of volume; −1 for those whose centre says nothing, such as differences."""
+    """Number the kinds of volume whose centres can be compared.
+
+    Parameters
+    ----------
+    acquisition : Acquisition or None
+        Without one, all `count` volumes are of one kind.
+    one_contrast : bool
+        Whether label and control are of one kind.
+
+    Returns
+    -------
+    array of int
+        −1 for the volumes whose centre says nothing, such as differences.
+    """
     if acquisition is None:
         return np.zeros(count, dtype=int)
     kinds = 2 * acquisition.groups + (acquisition.is_type("label") & (not one_contrast))
@@ -18,19 +31,30 @@ def comparable_volumes(acquisition: Acquisition | None, count: int, one_contrast
 
 
 def center_of_mass_shifts(series: Array, mask: Array, kinds: Array) -> Array:
-    """Each volume's shift from the first of its kind, in voxels along each axis: shape (volumes, 3).
+    """Measure each volume's shift from the first of its kind.
 
-    Contrast moves the centre too, so only volumes with one value of `kinds` are compared.
-    Volumes of a negative kind, and empty ones, get NaN; so do all, where no kind has a second volume.
+    Parameters
+    ----------
+    series, mask : array
+        The raw volumes, and their brain.
+    kinds : array of int
+        Contrast moves the centre too, so only volumes of one kind are compared.
+
+    Returns
+    -------
+    array of shape (volumes, 3)
+        In voxels. Volumes of a negative kind, and empty ones, get NaN; so do all, where no kind has a second volume.
     """
-    region = dilate(mask, _ROOM_TO_MOVE)
-    positions = np.array(np.nonzero(region), dtype=float)
     shifts = np.full((series.shape[3], 3), np.nan)
+    if len(np.unique(kinds[kinds >= 0])) == np.sum(kinds >= 0):
+        return shifts
+    # In the order in which NIfTI stores a volume, which makes picking the voxels quick.
+    places = np.flatnonzero(dilate(mask, _ROOM_TO_MOVE).T)
+    positions = np.array(np.unravel_index(places, mask.shape, order="F"), dtype=float)
     first: dict[int, Array] = {}
-    repeats = len(np.unique(kinds[kinds >= 0])) < np.sum(kinds >= 0)
-    for index in np.flatnonzero((kinds >= 0) & repeats):
-        weights = np.abs(series[..., index][region]).astype(float)
-        if weights.any():
-            center = positions @ weights / weights.sum()
+    for index in np.flatnonzero(kinds >= 0):
+        weights = np.abs(series[..., index].ravel(order="F").take(places), dtype=float)
+        if total := weights.sum():
+            center = positions @ weights / total
             shifts[index] = center - first.setdefault(kinds[index], center)
     return shifts

@@ -1,11 +1,14 @@
 """Realignment of a series that does not take the label, or another delay's contrast, for motion."""
 
+from functools import cache
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from aslflow.methods.acquisition import Acquisition
-from aslflow.methods.grid import Array, dilate, sample, transform_points
+from aslflow.methods.grid import Array, bounding_box, dilate, transform_points
+from aslflow.methods.motion.interpolation import move_volume
 from aslflow.methods.motion.rigid_registration import (
     ContrastTarget,
     Target,
@@ -22,6 +25,9 @@ _WITHIN_GROUPS = 0.015
 _BETWEEN_GROUPS = 0.15
 # The radius on which Power (2012) turns rotations into distances, for a human head (mm).
 _HUMAN_RADIUS = 50.0
+# Volumes are resampled this many voxels beyond the mask, from a box that is larger again by the second number.
+_RESAMPLED_MARGIN = 2
+_SPLINE_MARGIN = 1
 
 
 # A regressor over the volumes, and the largest offset (mm) that it can cause without any motion.
@@ -175,12 +181,18 @@ def _remove_contrast_bias(motion: Array, biases: list[Bias]) -> Array:
 
 def apply_motion(series: Array, matrices: Array, mask: Array) -> Array:
     """Resample each volume once, by cubic splines, in and around the mask; farther out it stays as it is."""
-    region = dilate(mask, 2)
-    voxels = np.array(np.nonzero(region), dtype=float)
+    region = np.asfortranarray(dilate(mask, _RESAMPLED_MARGIN))
+    corners = np.array(list(product(*((side.start, side.stop) for side in bounding_box(region))))).T
     aligned = np.array(series, dtype=np.float32, order="F")
+    boxes = cache(lambda *margins: bounding_box(region, np.array(margins)))
     for index, matrix in enumerate(matrices):
         if not np.allclose(matrix, np.eye(4), atol=1e-7):
-            aligned[..., index][region] = sample(series[..., index], transform_points(matrix, voxels), order=3)
+            reach = np.ceil(np.abs(transform_points(matrix, corners) - corners).max(axis=1))
+            box = boxes(*(reach + _SPLINE_MARGIN))
+            from_box = np.eye(4)
+            from_box[:3, 3] = [side.start for side in box]
+            moved = move_volume(series[..., index][box], np.linalg.inv(from_box) @ matrix @ from_box)
+            np.copyto(aligned[..., index][box], moved, where=region[box])
     return aligned
 
 

@@ -1,0 +1,167 @@
+"""Smoothing and cubic interpolation of volumes, as matrix products and gathers.
+
+They give what `scipy.ndimage` gives with extended edges, faster: a filter along an axis is one product
+with a small matrix, and a rigid motion is three passes of one dimension each.
+"""
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+from scipy import ndimage
+
+from aslflow.methods.grid import Array
+
+# A cubic spline reaches this many voxels to either side.
+_REACH = 2
+# The edge is repeated for this many voxels, over which its pull on a cubic spline falls to 1e-7.
+_EXTENSION = 12
+
+
+def along_axis(matrix: Array, volume: Array, axis: int) -> Array:
+    """Multiply each line of a volume along an axis by a matrix of shape (new length, old length)."""
+    if axis == 0:
+        return (matrix @ volume.reshape(len(volume), -1)).reshape(-1, *volume.shape[1:])
+    if axis == 1:
+        return matrix @ volume
+    return (volume.reshape(-1, volume.shape[2]) @ matrix.T).reshape(*volume.shape[:2], -1)
+
+
+def separable(matrices: Sequence[Array], volume: Array) -> Array:
+    """Apply one matrix along each of a volume's three axes, in single precision."""
+    if volume.flags.f_contiguous and not volume.flags.c_contiguous:
+        return separable(matrices[::-1], volume.T).T
+    volume = np.ascontiguousarray(volume, dtype=np.float32)
+    # Axes that shrink go first, and those that grow last, which keeps the volume small for longest.
+    for axis in sorted(range(3), key=lambda axis: len(matrices[axis]) / volume.shape[axis]):
+        volume = along_axis(matrices[axis], volume, axis)
+    return volume
+
+
+@lru_cache(maxsize=128)
+def _filter_matrix(size: int, sigma: float, margin: int, interpolating: bool) -> Array:
+    """Gaussian smoothing of a line, with `margin` more voxels at both ends; then any prefilter of cubic splines."""
+    matrix = np.eye(size)
+    if sigma > 0:
+        matrix = ndimage.gaussian_filter1d(matrix, sigma, axis=0, mode="nearest", truncate=3)
+    matrix = np.pad(matrix, [(_EXTENSION, _EXTENSION), (0, 0)], mode="edge")
+    if interpolating:
+        matrix = ndimage.spline_filter1d(matrix, axis=0)
+    return _single(matrix[_EXTENSION - margin : _EXTENSION + size + margin])
+
+
+def _single(matrix: Array) -> Array:
+    """In single precision, without the tiny entries whose products underflow, which is very slow."""
+    return np.where(np.abs(matrix) < 1e-9, 0, matrix).astype(np.float32)
+
+
+@lru_cache(maxsize=32)
+def _fading_matrix(size: int, sigma: float) -> Array:
+    """Gaussian smoothing of a line with zeros beyond its ends."""
+    return _single(ndimage.gaussian_filter(np.eye(size), (sigma, 0), mode="constant"))
+
+
+def smooth(volume: Array, sigma: Array | float, extend: bool = True) -> Array:
+    """Gaussian smoothing by `sigma` voxels, with the edges extended, or else with zeros beyond them."""
+    lines = list(zip(volume.shape, np.broadcast_to(sigma, 3).tolist()))
+    return separable([_filter_matrix(*line, 0, False) if extend else _fading_matrix(*line) for line in lines], volume)
+
+
+class Spline:
+    """A volume as a B-spline, to be sampled at any points. Beyond the grid it keeps the values of its faces.
+
+    Parameters
+    ----------
+    volume : array
+        Three-dimensional.
+    sigma : array or float
+        Gaussian smoothing to apply first (voxels).
+    order : {2, 3}
+        Quadratic or cubic.
+    interpolating : bool
+        Whether the (cubic) spline passes through the voxels' values. If not, it blurs a little, but alike at every
+        position; linear interpolation blurs most between voxels, which pulls a registration to whole voxels.
+    """
+
+    def __init__(self, volume: Array, sigma: Array | float = 0.0, order: int = 3, interpolating: bool = True):
+        sigmas = np.broadcast_to(sigma, 3).tolist()
+        matrices = [_filter_matrix(size, width, _REACH, interpolating) for size, width in zip(volume.shape, sigmas)]
+        self._coefficients = separable(matrices, volume)
+        self._order = order
+        self._last = np.array(volume.shape)[:, None] - 1
+
+    def __call__(self, voxels: Array) -> Array:
+        """The values at voxel coordinates of shape (3, n)."""
+        places = np.clip(voxels, 0, self._last) + _REACH
+        return ndimage.map_coordinates(self._coefficients, places, float, self._order, prefilter=False)
+
+
+def move_volume(volume: Array, matrix: Array) -> Array:
+    """Resample a volume on its own grid by cubic splines, once along each axis (Catmull and Smith 1980).
+
+    Parameters
+    ----------
+    volume : array
+        Three-dimensional.
+    matrix : array of shape (4, 4)
+        From the result's voxels to the volume's. It must turn by well under 45°, as a head in a coil does.
+
+    Returns
+    -------
+    array
+        In single precision, with the edges extended.
+    """
+    if volume.strides[0] < volume.strides[2]:
+        reverse = [2, 1, 0, 3]
+        return move_volume(volume.T, matrix[np.ix_(reverse, reverse)]).T
+    moved = np.ascontiguousarray(volume, dtype=np.float32)
+    for axis in (2, 1, 0):
+        # In this pass, the axes that are still to be done have the source's coordinates.
+        to_pass = np.vstack([matrix[:axis], np.eye(4)[axis:]])
+        moved = _shift_lines(moved, axis, matrix[axis] @ np.linalg.inv(to_pass))
+    return moved
+
+
+@lru_cache(maxsize=64)
+def _curvature_matrix(size: int) -> Array:
+    """From a line's values to a sixth of the second derivative of its cubic spline."""
+    return _single(np.diff(_filter_matrix(size, 0.0, 1, True).astype(float), 2, axis=0) / 6)
+
+
+def _shift_lines(volume: Array, axis: int, row: Array) -> Array:
+    """Sample each line along an axis at the positions `row` · (i, j, k, 1)."""
+    size = volume.shape[axis]
+    if size == 1:
+        return volume
+    i, j, k = (np.float32(slope) * np.arange(count, dtype=np.float32) for slope, count in zip(row, volume.shape))
+    place = (i + np.float32(row[3]))[:, None, None] + (j[:, None] + k)
+    np.clip(place, 0, size - 1, out=place)
+    cell = np.minimum(np.floor(place), size - 2)
+    place -= cell
+    stride = volume.strides[axis] // volume.itemsize
+    index = cell.astype(np.int32)
+    index *= stride
+    index += _line_starts(volume.shape, axis)
+    index = index.astype(np.intp)
+    values, bends = volume.ravel(), along_axis(_curvature_matrix(size), volume, axis).ravel()
+    left, right = values.take(index), values[stride:].take(index)
+    bend_left, bend_right = bends.take(index), bends[stride:].take(index)
+    # left + t·(right − left + (t − 1)·((2 − t)·bend_left + (1 + t)·bend_right)), without temporary arrays.
+    result = bend_right - bend_left
+    result *= place
+    result += bend_left
+    result += bend_left
+    result += bend_right
+    result *= np.subtract(place, 1, out=cell)
+    result += right
+    result -= left
+    result *= place
+    result += left
+    return result
+
+
+def _line_starts(shape: tuple[int, ...], axis: int) -> Array:
+    """The flat index at which each line along an axis starts, to be broadcast over the volume."""
+    lines = tuple(1 if other == axis else size for other, size in enumerate(shape))
+    i, j, k = np.indices(lines, np.int32, sparse=True)
+    return (i * shape[1] + j) * shape[2] + k
