@@ -8,6 +8,8 @@ from aslflow.doubts import FLAGS
 from aslflow.planning.group_model import GroupModel
 
 _COMPARED_FACTS = ("Model", "Subtraction", "Transit", "SpatialPrior", "Segmentation", "M0Source")
+# Constants from elsewhere were measured in each person, and are meant to differ.
+_SHARED_SOURCES = ("flag", "sidecar", "default")
 # A warning names this many runs, or values, before it counts the rest.
 _NAMED = 6
 
@@ -50,7 +52,8 @@ def _differences(results: Sequence[Result]) -> list[str]:
     """A warning for each fact of the acquisition or the analysis in which the runs differ."""
     facts: dict[str, dict[str, list[str]]] = {}
     for result in results:
-        constants = {key: c["Value"] for key, c in result.sidecar.get("Constants", {}).items() if c["Source"] != "data"}
+        used = result.sidecar.get("Constants", {})
+        constants = {key: entry["Value"] for key, entry in used.items() if entry["Source"] in _SHARED_SOURCES}
         own = {key: result.sidecar[key] for key in _COMPARED_FACTS if key in result.sidecar}
         for key, value in (result.sidecar.get("Acquisition", {}) | own | constants).items():
             facts.setdefault(key, {}).setdefault(json.dumps(value), []).append(result.name)
