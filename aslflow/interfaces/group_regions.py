@@ -101,7 +101,8 @@ class GroupRegions(TestingStep):
 
     def _whole_brain(self, record: Record) -> None:
         cohort = self.inputs.cohort
-        names = [name for name in measure_names(cohort.tested) if _is_physiological(name)]
+        known = {name for run in cohort.tested for name, value in run.quality.items() if value is not None}
+        names = [name for name in measure_names(cohort.tested) if _is_physiological(name) and name in known]
         names = [name for name in names if cohort.model and not cohort.model.uses(name)]
         tables = {
             run.name: [{"index": i, "name": name, "value": run.quality.get(name)} for i, name in enumerate(names, 1)]

@@ -12,10 +12,11 @@ from aslflow.bids.inputs.atlas import Atlas, find_atlases
 from aslflow.bids.inputs.dataset import read_filters
 from aslflow.bids.inputs.exclusions import Exclusion, read_exclusions
 from aslflow.bids.inputs.participants import Participants
+from aslflow.bids.inputs.templateflow import find_template
 from aslflow.errors import InputError
 from aslflow.planning import cohort_warnings
 from aslflow.planning.group_model import GroupModel, RunColumns
-from aslflow.settings import Settings
+from aslflow.settings import TEMPLATE, Settings
 
 _SWAPPED = "its flow is negative, so it is in no summary, map or test"
 _MISPLACED = "its registration is flagged, so it is in no map or test"
@@ -75,7 +76,8 @@ def read_cohort(bids_dir: Path, output_dir: Path, settings: Settings) -> Cohort:
         raise InputError("the group level writes this file anew", "copy it under another name", settings.exclude)
     exclusions = read_exclusions(settings.exclude, warnings) if settings.exclude else []
     found, left_out = find_results(output_dir, bids_dir, settings)
-    reasons = _excluded_by_file(exclusions, [run.name for run in found] + [row.name for row in left_out], warnings)
+    names = [name for run in found for name in (run.name, *run.members)] + [row.name for row in left_out]
+    reasons = _excluded_by_file(exclusions, names, warnings)
     reasons = _with_joint_fits(found, _excluded_by_flags(found, settings), reasons)
     results = [result for result in found if result.name not in reasons]
     left_out += [Absence(result.name, reasons[result.name]) for result in found if result.name in reasons]
@@ -91,7 +93,7 @@ def read_cohort(bids_dir: Path, output_dir: Path, settings: Settings) -> Cohort:
         left_out += model.missing
         warnings += model.notes
     warnings += cohort_warnings.about(results, model)
-    return Cohort(
+    cohort = Cohort(
         settings=settings,
         store=store,
         results=results,
@@ -102,6 +104,10 @@ def read_cohort(bids_dir: Path, output_dir: Path, settings: Settings) -> Cohort:
         columns=_readable(columns),
         warnings=warnings,
     )
+    # A template that is not downloaded must stop the command before any work.
+    for space in sorted(set(cohort.spaces) - {TEMPLATE}):
+        find_template(space)
+    return cohort
 
 
 def _filter_warnings(settings: Settings) -> list[str]:

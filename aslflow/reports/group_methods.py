@@ -74,7 +74,7 @@ def paragraph(findings: Sequence[Finding], settings: Settings) -> str:
 
 def _model_sentences(test: PlannedTest, settings: Settings) -> list[str]:
     scans = sum(map(len, test.rows))
-    model = "a one-sample test" if len(test.weights) == 1 else f"the linear model `{test.design.formula}`"
+    model = "a one-sample test" if len(test.weights) == 1 else f"the linear model “`{test.design.formula}`”"
     sentences = [
         f"With aslflow {__version__}, {scans} scans of {test.design.subjects.max() + 1} subjects were analysed for "
         f"{test.quantity.words} by {model}."
@@ -84,7 +84,7 @@ def _model_sentences(test: PlannedTest, settings: Settings) -> list[str]:
     if settings.global_scaling and test.quantity.scalable:
         sentences.append("Flow was scaled proportionally, so that every scan had the same global mean.")
     if test.hypothesis.stratum.within:
-        how = f" within the {test.hypothesis.people} subjects who had repeated scans, each with an own intercept"
+        how = f" within the {test.hypothesis.people} subjects who had repeated scans, with an intercept for each"
     else:
         how = " on each subject's mean" if len(test.rows) > test.hypothesis.people else ""
     return [*sentences, f"The contrast ({test.meaning}) was tested{how}, two-sided."]
@@ -93,7 +93,7 @@ def _model_sentences(test: PlannedTest, settings: Settings) -> list[str]:
 def _permutation_sentence(finding: Finding, settings: Settings) -> str:
     kind = "sign flips" if finding.test.hypothesis.exchangeable is None else "permutations"
     exact = finding.arrangements <= settings.n_permutations
-    count = f"all {finding.arrangements}" if exact else f"{settings.n_permutations} random"
+    count = f"all {finding.arrangements} distinct" if exact else f"{settings.n_permutations} random"
     nuisance = ", with other terms handled by Smith's method" if len(finding.test.weights) > 2 else ""
     return f"Corrected p values came from {count} {kind} of whole subjects{nuisance} [@winkler2014]."
 

@@ -185,8 +185,12 @@ def _check(matrix: Array, regressors: Sequence[Regressor], stratum: Stratum, for
 
 
 def _sign_flips(matters: Array, count: int, random: np.random.Generator) -> Iterator[Array]:
-    """A sign for each subject, all positive at first. Only those who matter to the contrast are flipped."""
-    free = int(matters.sum())
+    """A sign for each subject, all positive at first. Only those who matter to the contrast are flipped.
+
+    A two-sided test cannot tell an arrangement from its mirror image, so one of them keeps the sign.
+    """
+    flipped = np.flatnonzero(matters)[1:]
+    free = len(flipped)
     choices: Iterator[Sequence[int] | Array]
     if 2**free <= count:
         choices = itertools.product((1, -1), repeat=free)
@@ -194,7 +198,7 @@ def _sign_flips(matters: Array, count: int, random: np.random.Generator) -> Iter
         choices = itertools.chain([(1,) * free], (random.choice((1, -1), free) for _ in range(count)))
     for choice in choices:
         signs = np.ones(len(matters))
-        signs[matters] = choice
+        signs[flipped] = choice
         yield signs
 
 

@@ -10,44 +10,10 @@ from pytest import approx
 from aslflow.anatomy.template import load_template
 from aslflow.bids.inputs.participants import Participants
 from aslflow.simulate import experiments
-from tests.group_study import BRAIN, LABELS, NAMES, SPACE, Study
-from tests.null_cohorts import false_findings
+from tests.group.null_cohorts import false_findings
+from tests.group.study import BRAIN, LABELS, NAMES, SIGNIFICANT, SPACE
 from tests.support import PLAIN_CBF, ROOT, TEMPLATE, load, plain_run, table
 from tests.test_anatomy import LEFT, POSITIONS
-
-SIGNIFICANT = -np.log10(0.05)
-
-
-@pytest.fixture
-def study(tmp_path, monkeypatch):
-    monkeypatch.setenv("TEMPLATEFLOW_HOME", str(tmp_path / "templateflow"))
-    return Study(tmp_path)
-
-
-@pytest.fixture
-def group(aslflow, study):
-    """Run the group level on the study."""
-    return lambda *options, status=0: aslflow(study.bids, *options, level="group", status=status)
-
-
-def included(study, folder="group"):
-    return [row["name"] for row in table(study.out / folder / "desc-qualitycontrol_cbf.tsv")]
-
-
-def left_out(study):
-    return {row["name"]: row["reason"] for row in table(study.out / "group/desc-leftout_participants.tsv")}
-
-
-def statmap(study, contrast, kind, folder="group"):
-    return load(study.out / folder / f"{SPACE}_contrast-{contrast}_stat-{kind}_statmap.nii.gz")
-
-
-def sidecar(study, contrast):
-    return json.loads((study.out / f"group/{SPACE}_contrast-{contrast}_stat-z_statmap.json").read_text())
-
-
-def contrasts(study):
-    return sorted(file.name.split("_")[1][9:] for file in study.out.glob("group/*_stat-z_statmap.nii.gz"))
 
 
 def test_a_regional_deficit_is_found_where_it_is(aslflow, dataset, measured):
@@ -83,7 +49,7 @@ def test_three_against_three_cannot_be_significant(study, group):
     for number in range(1, 7):
         study.run(f"sub-{number}", 50 + 30 * (number > 3) + study.noise())
     assert "its corrected p is at least 0.1" in group("--group-formula", "group").said
-    assert statmap(study, "group", "logp").max() == approx(1)
+    assert study.statmap("group", "logp").max() == approx(1)
 
 
 def test_runs_are_not_people_and_missing_is_not_zero(study, group):
@@ -95,10 +61,10 @@ def test_runs_are_not_people_and_missing_is_not_zero(study, group):
     folder = group().root / "group"
     row = table(folder / "desc-summary_cbf.tsv")[0]
     assert (row["n"], float(row["mean"]), float(row["sd"])) == ("8", approx(54.5), approx(6**0.5, abs=1e-4))
-    assert len(included(study)) == 10
+    assert len(study.included()) == 10
     mean = load(folder / f"{SPACE}_stat-mean_cbf.nii.gz")
     assert (mean[LABELS == 1].mean(), mean[LABELS == 3].mean()) == approx((54.5, 54))
-    significant = statmap(study, "tap", "logp") > SIGNIFICANT
+    significant = study.statmap("tap", "logp") > SIGNIFICANT
     assert significant[LABELS == 1].mean() > 0.9 and significant[LABELS != 1].sum() < 3
 
 
@@ -108,8 +74,8 @@ def test_who_cannot_be_in_the_model_is_told(study, group):
         study.run(f"sub-{number}", 90 - 0.5 * age + study.noise(0.01))
     said = group("--group-formula", "Age").said
     assert "sub-2 is left out: its Age is n/a" in said and "sub-8 is left out: it is missing from participants" in said
-    assert "89+ is taken as 89" in said and len(sidecar(study, "Age")["Participants"]) == 6
-    assert statmap(study, "Age", "effect")[BRAIN] == approx(-0.5, abs=2e-3)
+    assert "89+ is taken as 89" in said and len(study.sidecar("Age")["Participants"]) == 6
+    assert study.statmap("Age", "effect")[BRAIN] == approx(-0.5, abs=2e-3)
 
 
 @pytest.mark.parametrize(
@@ -137,7 +103,7 @@ def test_levels_that_differ_in_a_sign_each_get_their_test(study, group):
     for number in range(9):
         study.run(f"sub-{number + 1}", (50, 40, 57)[number % 3] + study.noise())
     group("--group-formula", "apoe")
-    effects = {name: statmap(study, name, "effect")[BRAIN].mean() for name in contrasts(study)}
+    effects = {name: study.statmap(name, "effect")[BRAIN].mean() for name in study.contrasts()}
     assert effects == approx({"apoee4Plus": -10, "apoee4Minus": 7}, abs=0.2)
 
 
@@ -150,7 +116,7 @@ def test_numbers_with_levels_are_groups(study, group):
     (study.bids / "participants.json").write_text(json.dumps({"group": {"Levels": levels}}))
     assert "contrasts: group2, group3" in group("--group-formula", "group", "--check-only").said
     group("--group-formula", "group", "--group-contrast", "loss=MCI-control")
-    assert statmap(study, "loss", "effect")[BRAIN].mean() == approx(-10, abs=0.2)
+    assert study.statmap("loss", "effect")[BRAIN].mean() == approx(-10, abs=0.2)
 
 
 @pytest.mark.parametrize(
@@ -208,7 +174,7 @@ def test_the_filter_file_selects_runs(study, group, query, expected):
         study.run(name)
     (study.root / "filter.json").write_text(json.dumps({"asl": query, "t1w": {}}))
     assert "that for t1w has no effect" in group("--bids-filter-file", study.root / "filter.json").said
-    assert included(study) == [names[index] for index in expected]
+    assert study.included() == [names[index] for index in expected]
 
 
 def test_flagged_runs_are_explained_and_motion_can_be_excluded(study, group):
@@ -219,7 +185,7 @@ def test_flagged_runs_are_explained_and_motion_can_be_excluded(study, group):
     assert "Runs flagged motion are included: sub-3" in group().said
     said = group("--on-motion", "exclude").said
     assert "flagged timing are included: sub-2" in said and "motion are included" not in said
-    assert "--on-motion exclude" in left_out(study)["sub-3"]
+    assert "--on-motion exclude" in study.left_out()["sub-3"]
     assert load(study.out / f"group/{SPACE}_stat-mean_cbf.nii.gz").max() == 55
     page = (study.out / "group.html").read_text()
     assert "the TR is &lt;short&gt;: CBF may be 20% too low. Remedy: mend the TR." in page

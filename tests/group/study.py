@@ -4,8 +4,9 @@ import json
 
 import numpy as np
 
-from tests.support import save
+from tests.support import load, save, table
 
+SIGNIFICANT = -np.log10(0.05)
 SPACE = "space-Coarse"
 AFFINE = np.array([[10.0, 0, 0, -75], [0, 10, 0, -85], [0, 0, 10, -55], [0, 0, 0, 1]])
 X, Y, Z = np.meshgrid(*(np.linspace(-1.1, 1.1, size) for size in (16, 18, 12)), indexing="ij")
@@ -69,3 +70,21 @@ class Study:
             own = {"placebo": level + self.noise(), "drug": level * (1 + 0.2 * (LABELS == 1)) + self.noise()}
             maps.append([self.run(f"sub-{number}_ses-{name}", cbf, **options) for name, cbf in own.items()])
         return np.array(maps)
+
+    def included(self, folder="group"):
+        return [row["name"] for row in table(self.out / folder / "desc-qualitycontrol_cbf.tsv")]
+
+    def left_out(self):
+        return {row["name"]: row["reason"] for row in table(self.out / "group/desc-leftout_participants.tsv")}
+
+    def statmap(self, contrast, kind, folder="group"):
+        return load(self.out / folder / f"{SPACE}_contrast-{contrast}_stat-{kind}_statmap.nii.gz")
+
+    def sidecar(self, contrast):
+        return json.loads((self.out / f"group/{SPACE}_contrast-{contrast}_stat-z_statmap.json").read_text())
+
+    def contrasts(self):
+        return sorted(file.name.split("_")[1][9:] for file in self.out.glob("group/*_stat-z_statmap.nii.gz"))
+
+    def regional(self, contrast, column):
+        return [float(row[column]) for row in table(self.out / f"group/atlas-Quarters_contrast-{contrast}_stats.tsv")]
