@@ -9,8 +9,7 @@ from playwright.sync_api import sync_playwright
 from aslflow.anatomy.template import AFFINE, load_template
 from aslflow.bids.derivatives.writing import write_table
 from aslflow.bids.images import save_image
-from benchmarks.command import aslflow
-from benchmarks.measure import ROOT, MissingData
+from benchmarks.measure import ROOT, MissingData, python
 from tests.group.null_cohorts import DESIGNS, false_findings
 
 _SPACE = "MNI152NLin2009aSym"
@@ -52,12 +51,12 @@ def _browser_seconds(path):
 
 
 def group(folder):
-    aslflow(ROOT / "bids_examples" / "pcasl", folder, "--output-spaces", _SPACE, output=folder / "one")
+    python("-m", "aslflow", ROOT / "bids_examples" / "pcasl", folder / "one", "participant", "--output-spaces", _SPACE)
     costs = []
     for people in (20, 200):
         output, bids = folder / f"out-{people}", folder / f"bids-{people}"
         _study(folder / "one", output, bids, people)
-        costs.append(aslflow(bids, folder, "--group-formula", "group*session", level="group", output=output))
+        costs.append(python("-m", "aslflow", bids, output, "group", "--group-formula", "group*session"))
     yield "time for 200 people at two visits over that for 20", costs[1].seconds / costs[0].seconds, "≤", 11
     yield "memory for those 200 (GB)", costs[1].gigabytes, "≤", 2
     yield "their page (MB)", (output / "group.html").stat().st_size / 1e6, "≤", 15
