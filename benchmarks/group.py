@@ -13,6 +13,8 @@ from benchmarks.measure import ROOT, MissingData, python
 from tests.group.null_cohorts import DESIGNS, false_findings
 
 _SPACE = "MNI152NLin2009aSym"
+# Of 200 cohorts, an exact test passes 8% by chance in one design of forty.
+_COHORTS = 400
 
 
 def _study(one, output, bids, people):
@@ -67,6 +69,5 @@ def group(folder):
 def null_cohorts(folder):
     for design in DESIGNS:
         for inference in ("voxel", "cluster", "tfce", "regions"):
-            cohorts = 400 if "against" in design else 200
-            name = f"{design}, {inference}: of {cohorts} cohorts, those with a finding (%)"
-            yield name, false_findings(design, inference, cohorts), "≤", 8
+            name = f"{design}, {inference}: of {_COHORTS} cohorts, those with a finding (%)"
+            yield name, false_findings(design, inference, _COHORTS), "≤", 8

@@ -130,7 +130,8 @@ class GroupReport(GroupStep):
         absent = [*cohort.left_out, *self.given("without_regions", []), *self.given("without_maps", [])]
         left_out = list(dict.fromkeys(absent))
         _check_options(cohort, findings, record)
-        record.notes[:] = dict.fromkeys(record.notes)
+        # Maps, regions and measures meet the same troubles; each is told once.
+        record.notes[:] = dict.fromkeys(note for note in record.notes if not note.endswith(tuple(record.problems)))
         record.problems[:] = dict.fromkeys(record.problems)
         identities = identity_columns([row.name for row in left_out])
         rows = [identities[row.name] | vars(row) for row in left_out]

@@ -1,6 +1,5 @@
 """What could make a group's results mislead, though every run in them is finished."""
 
-import json
 from collections.abc import Mapping, Sequence
 
 from aslflow.bids.derivatives.results import Result, by_subject
@@ -56,13 +55,22 @@ def _differences(results: Sequence[Result]) -> list[str]:
         constants = {key: entry["Value"] for key, entry in used.items() if entry["Source"] in _SHARED_SOURCES}
         own = {key: result.sidecar[key] for key in _COMPARED_FACTS if key in result.sidecar}
         for key, value in (result.sidecar.get("Acquisition", {}) | own | constants).items():
-            facts.setdefault(key, {}).setdefault(json.dumps(value), []).append(result.name)
+            facts.setdefault(key, {}).setdefault(_plain(value), []).append(result.name)
     facts.pop("M0Estimate", None)
     return [
         f"The runs differ in {key}, which can pass for a difference in flow: {_by_value(values)}."
         for key, values in facts.items()
         if len(values) > 1
     ]
+
+
+def _plain(value: object) -> str:
+    """A fact as text, without what makes equal protocols look unequal: last digits, and repeats in a list."""
+    if isinstance(value, list):
+        return "/".join(dict.fromkeys(map(_plain, value)))
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return f"{value:.4g}"
+    return "none" if value is None else str(value)
 
 
 def _averaged(results: Sequence[Result], model: GroupModel | None) -> list[str]:

@@ -170,7 +170,7 @@ def _tests(quantity: Quantity, results: Sequence[Result], model: GroupModel, rec
     except InputError as error:
         if quantity.essential:
             record.add_problem(error, "incomplete")
-        elif str(error) not in record.problems:
+        else:
             record.notes.append(f"The formula is not tested on {quantity.words}: {error}")
         return []
     labels = [contrast.label for contrast in fit.contrasts]

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import itertools
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,7 +15,7 @@ from aslflow.bids.derivatives.results import Result
 from aslflow.bids.derivatives.run_maps import load_map
 from aslflow.bids.images import load_volume
 from aslflow.errors import InputError
-from aslflow.methods.grid import Array
+from aslflow.methods.grid import Array, is_human_sized, voxel_sizes
 from aslflow.methods.statistics.inference import ALPHA
 from aslflow.planning.group_tests import Finding, PlannedTest
 from aslflow.record import Record
@@ -38,26 +39,36 @@ class Picture(NamedTuple):
     caption: str
 
 
+class _Slices(NamedTuple):
+    """A few slices of a run's flow at the thumbnail's size."""
+
+    sheet: Array
+    absolute: bool
+    human: bool
+
+
 def thumbnails(results: Sequence[Result]) -> tuple[dict[str, str], list[Scale]]:
     """Each run's flow as a data URL, by the run's name; and their one scale, or two if some have no M0."""
-    sheets = {result.name: found for result in results if (found := _slices(result))}
-    medians = [np.nanmedian(sheet) for sheet, absolute in sheets.values() if absolute and np.isfinite(sheet).any()]
-    kinds = sorted({absolute for _, absolute in sheets.values()}, reverse=True)
-    scales = {absolute: flow_scale(float(np.median(medians)) if medians else 0.0, absolute) for absolute in kinds}
-    return {name: _thumbnail(sheet, scales[absolute]) for name, (sheet, absolute) in sheets.items()}, [*scales.values()]
+    runs = {result.name: found for result in results if (found := _slices(result))}
+    human = 2 * sum(run.human for run in runs.values()) >= len(runs)
+    scales = {name: flow_scale(human, run.absolute) for name, run in runs.items()}
+    return {name: _thumbnail(run.sheet, scales[name]) for name, run in runs.items()}, sorted(set(scales.values()))
 
 
-def _slices(result: Result) -> tuple[Array, bool] | None:
-    """A few slices of flow at the thumbnail's size, as they were acquired; and whether that flow is absolute."""
+def _slices(result: Result) -> _Slices | None:
+    """On the grid of the acquisition if that map is there, which shows its faults best."""
     spaces = ["asl", *result.matching(r"space-([^_]+)_(?:desc-normalized_)?cbf\.nii\.gz")]
-    for space, name in ((space, name) for space in spaces for name in ("cbf", "desc-normalized_cbf")):
+    for space, name in itertools.product(spaces, ("cbf", "desc-normalized_cbf")):
         try:
             values, affine = load_map(result, space, name)
         except InputError:
             continue
-        sheet = Mosaic(np.isfinite(values), affine, slices=_THUMBNAIL_SLICES).picture(values)
+        mask = np.isfinite(values)
+        sheet = Mosaic(mask, affine, slices=_THUMBNAIL_SLICES).picture(values)
         step = max(sheet.shape[1] / _THUMBNAIL_SIZE[0], sheet.shape[0] / _THUMBNAIL_SIZE[1])
-        return sheet[np.ix_(*((np.arange(int(size / step)) * step).astype(int) for size in sheet.shape))], name == "cbf"
+        rows, columns = ((np.arange(int(size / step)) * step).astype(int) for size in sheet.shape)
+        human = bool(mask.any()) and is_human_sized(mask, voxel_sizes(affine))
+        return _Slices(sheet[np.ix_(rows, columns)], name == "cbf", human)
     return None
 
 

@@ -7,13 +7,10 @@ from matplotlib import colormaps
 
 from aslflow.methods.grid import Array
 
-# Below zero the scale goes on for this share of its top, in blues that no positive value has.
-NEGATIVE_SHARE = 0.25
-_DEEP_BLUE, _PALE_BLUE = (10, 50, 140), (140, 230, 255)
-# The top for people at rest (mL/100g/min), and those for brains whose median flow would fill it: children, rodents.
-_FLOW_TOPS = (100.0, 200.0, 400.0, 800.0)
-_FULL_AT_MEDIAN = 0.75
-_RELATIVE_TOP = 2.5
+# Below zero a scale goes on in blues that no positive value has.
+_DEEP_BLUE = (10, 50, 140)
+_PALE_BLUE = (140, 230, 255)
+_FLOW_UNITS = "mL/100g/min"
 
 
 class Scale(NamedTuple):
@@ -21,6 +18,7 @@ class Scale(NamedTuple):
 
     low: float
     high: float
+    step: float
     colors: str
     units: str
 
@@ -45,14 +43,22 @@ class Scale(NamedTuple):
 
     @property
     def ticks(self) -> list[tuple[float, float]]:
-        """Round values, each with its place along the scale (%)."""
-        values = sorted({self.low, *np.linspace(0, self.high, 5 if self.high != _RELATIVE_TOP else 6).tolist()})
+        """The values at each `step`, each with its place along the scale (%)."""
+        values = np.arange(self.low, self.high + self.step / 2, self.step).round(3).tolist()
         return [(value, round(100 * (value - self.low) / (self.high - self.low), 1)) for value in values]
 
 
-def flow_scale(median: float, absolute: bool = True) -> Scale:
-    """The scale for flow: -25 to 100 mL/100g/min, doubled as often as a brain of this median flow needs."""
+RELATIVE = Scale(-0.5, 2.5, 0.5, "inferno", "relative to the brain's mean")
+
+
+def flow_scale(human: bool, absolute: bool = True) -> Scale:
+    """The scale for flow. It never follows the data, or a map that is twice too high would look like any other."""
     if not absolute:
-        return Scale(-NEGATIVE_SHARE * _RELATIVE_TOP, _RELATIVE_TOP, "inferno", "relative to the brain's mean")
-    top = next((top for top in _FLOW_TOPS if abs(median) < _FULL_AT_MEDIAN * top), _FLOW_TOPS[-1])
-    return Scale(-NEGATIVE_SHARE * top, top, "inferno", "mL/100g/min")
+        return RELATIVE
+    # A rodent's flow is two to four times a person's.
+    return Scale(-25, 100, 25, "inferno", _FLOW_UNITS) if human else Scale(-100, 400, 100, "inferno", _FLOW_UNITS)
+
+
+def transit_scale(human: bool) -> Scale:
+    """The scale for transit time."""
+    return Scale(0, 3, 0.5, "viridis", "s") if human else Scale(0, 1, 0.25, "viridis", "s")

@@ -215,6 +215,12 @@ def test_sessions_and_runs_that_were_never_processed_are_listed(aslflow, tmp_pat
         assert [row["name"] for row in rows if "no participant-level results" in row["reason"]] == expected
 
 
+def test_last_digits_and_repeats_are_no_difference_of_protocol(study, group):
+    study.run("sub-1", Acquisition={"VascularCrushing": [False], "LabelingDuration": [1.4999999]})
+    study.run("sub-2", Acquisition={"VascularCrushing": [False] * 2, "LabelingDuration": [1.5, 1.5]})
+    assert "differ" not in group("--check-only").said.replace(str(study.root), "")
+
+
 def test_tables_need_no_template_and_warn_of_differences(aslflow, tmp_path):
     for name, keys in {"sub-01": {}, "sub-02": {"LabelingDuration": 1.5}, "sub-03": {"M0Type": None}}.items():
         plain_run(tmp_path / "bids", name, **keys)
