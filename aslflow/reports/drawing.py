@@ -2,31 +2,82 @@
 
 import os
 from collections.abc import Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib import colormaps, colors
+from matplotlib import colormaps, colors, get_data_path
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from nibabel import orientations
 from PIL import Image as Bitmap
+from PIL import ImageDraw, ImageFont
 
 from aslflow.methods.grid import Array, bounding_box, voxel_sizes
 
 BLUE, ORANGE, GREEN, RED, GRAY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#777777"
-_WIDTH, _DPI, _BAR_ROOM = 11.0, 100, 92
+# In pixels: a figure's width, and the part of it that a colour bar takes.
+PAGE_WIDTH = 1100
+BAR_ROOM = 92
+_DPI = 100
 _SIDES = ("LR", "PA", "IS")
 
 
 class Layer(NamedTuple):
-    """A map to show: NaN is see-through. A layer with a `label` gets a colour bar."""
+    """A map to show: NaN is see-through. A layer with a `label` gets a colour bar.
+
+    `colors` is the name of a colour map, or rows of red, green and blue bytes from `low` to `high`.
+    """
 
     volume: Array
-    colors: str
+    colors: str | Array
     low: float
     high: float
     label: str | None = None
+
+    def paint(self, values: Array) -> Array:
+        """The colour of each value, as three bytes."""
+        places = np.clip((values - self.low) / ((self.high - self.low) or 1), 0, 1)
+        if isinstance(self.colors, str):
+            return np.asarray(colormaps[self.colors](places, bytes=True))[..., :3]
+        return self.colors[np.round(places * (len(self.colors) - 1)).astype(int)]
+
+
+@cache
+def _font() -> ImageFont.FreeTypeFont:
+    """The one that the plots have."""
+    return ImageFont.truetype(os.path.join(get_data_path(), "fonts", "ttf", "DejaVuSans.ttf"), 13)
+
+
+class Sheet:
+    """A black picture with white words. A figure of matplotlib's would take several times as long to draw."""
+
+    def __init__(self, width: int, height: int):
+        self.picture = Bitmap.new("RGB", (width, height))
+        self.pen = ImageDraw.Draw(self.picture)
+
+    def write(self, text: str, x: float, y: float, anchor: str = "lm") -> None:
+        """Write at a pixel; by default the text's left end is there. See Pillow's text anchors."""
+        self.pen.text((x, y), text, "white", _font(), anchor)
+
+    def color_bar(self, layer: Layer, left: int) -> None:
+        """Draw a layer's scale, which takes `BAR_ROOM`."""
+        length = min(round(0.8 * self.picture.height), 240)
+        top = (self.picture.height - length) // 2
+        ramp = layer.paint(np.linspace(layer.high, layer.low, length)[:, None] * np.ones(13))
+        self.picture.paste(Bitmap.fromarray(ramp), (left, top))
+        for tick in MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]).tick_values(layer.low, layer.high):
+            place = (tick - layer.low) / ((layer.high - layer.low) or 1)
+            if -1e-6 <= place <= 1 + 1e-6:
+                self.write(f"{round(tick, 9) + 0:g}", left + 17, top + (1 - place) * length)
+        title = Sheet(self.picture.height, 18)
+        title.write(str(layer.label), self.picture.height / 2, 9, "mm")
+        self.picture.paste(title.picture.rotate(90, expand=True), (left + 58, 0))
+
+    def save(self, name: str) -> str:
+        """Write it as JPEG or PNG."""
+        return _write(self.picture, name)
 
 
 class Mosaic:
@@ -47,7 +98,7 @@ class Mosaic:
         self._tile = np.max(planes, axis=0)
         self._pixel = min(
             np.delete(self._zooms, across).min(),
-            self._tile[0] / min((_WIDTH * _DPI - _BAR_ROOM) / self._per_row, 400),
+            self._tile[0] / min((PAGE_WIDTH - BAR_ROOM) / self._per_row, 400),
         )
 
     def _upright(self, volume: Array) -> Array:
@@ -73,24 +124,26 @@ class Mosaic:
         """Write the layers, then the outlines of masks in their colours, as `name`.jpg."""
         pixels = self._compose(layers, outlines)
         # One slice takes half of the page's width, so that two such figures sit side by side.
-        whole = _WIDTH * _DPI // (2 if self._per_row == 1 else 1) - 8 * (self._per_row == 1)
-        width = round(min(whole - _BAR_ROOM, (400 if self._per_row == 1 else 560) * pixels.shape[1] / pixels.shape[0]))
-        pixels, left = _resized(pixels, width), (whole - _BAR_ROOM - width) / 2
-        figure = Figure((whole / _DPI, max(len(pixels) + 6, 170) / _DPI), _DPI, facecolor="black")
-        figure.figimage(pixels, round(left), round((figure.bbox.height - len(pixels)) / 2))
+        whole = PAGE_WIDTH // 2 - 8 if self._per_row == 1 else PAGE_WIDTH
+        tallest = 400 if self._per_row == 1 else 560
+        width = round(min(whole - BAR_ROOM, tallest * pixels.shape[1] / pixels.shape[0]))
+        height = max(round(width * pixels.shape[0] / pixels.shape[1]), 1)
+        left = (whole - BAR_ROOM - width) // 2
+        sheet = Sheet(whole, max(height + 6, 170))
+        slices = Bitmap.fromarray(pixels).resize((width, height), Bitmap.Resampling.BILINEAR)
+        sheet.picture.paste(slices, (left, (sheet.picture.height - height) // 2))
         for side, x in zip(_SIDES[int(self._cuts[0][0] == 0)], (left + 4, left + width / self._per_row - 14)):
-            figure.text(x, figure.bbox.height - 17, side, color="white", weight="bold", transform=None)
+            sheet.write(side, x, 12)
         for layer in (layer for layer in layers if layer.label):
-            _color_bar(figure, layer, left + width + 12)
-        return save(figure, f"{name}.jpg")
+            sheet.color_bar(layer, left + width + 12)
+        return sheet.save(f"{name}.jpg")
 
     def _compose(self, layers: Sequence[Layer], outlines: Sequence[tuple[Array, str]]) -> Array:
         sheets = [self.picture(layer.volume) for layer in layers]
         pixels = np.zeros((*sheets[0].shape, 3), dtype=np.uint8)
         for layer, sheet in zip(layers, sheets):
             shown = np.isfinite(sheet)
-            scaled = np.clip((sheet[shown] - layer.low) / ((layer.high - layer.low) or 1), 0, 1)
-            pixels[shown] = colormaps[layer.colors](scaled, bytes=True)[:, :3]
+            pixels[shown] = layer.paint(sheet[shown])
         for mask, color in outlines:
             inside = self.picture(mask) > 0.5
             edge = inside ^ np.roll(inside, 1, 0) | inside ^ np.roll(inside, 1, 1)
@@ -106,30 +159,6 @@ def _spread(mask: Array, axis: int, count: int) -> list[int]:
     return list(dict.fromkeys(filled[places.astype(int)].tolist()))
 
 
-def _resized(pixels: Array, width: int) -> Array:
-    height = round(width * pixels.shape[0] / pixels.shape[1])
-    return np.asarray(Bitmap.fromarray(pixels).resize((width, max(height, 1)), Bitmap.Resampling.BILINEAR))
-
-
-def _color_bar(figure: Figure, layer: Layer, left: float) -> None:
-    """Drawn from a picture and a few texts: an axes with ticks would take longer than the mosaic itself."""
-    middle, length = figure.bbox.height / 2, min(round(0.8 * figure.bbox.height), 240)
-    ramp = colormaps[layer.colors](np.linspace(1, 0, length)[:, None] * np.ones(13), bytes=True)
-    figure.figimage(ramp, round(left), round(middle - length / 2))
-    style: dict[str, Any] = {
-        "color": "white",
-        "size": 9,
-        "va": "center",
-        "transform": None,
-        "parse_math": False,
-    }
-    for tick in MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(layer.low, layer.high):
-        place = (tick - layer.low) / ((layer.high - layer.low) or 1)
-        if -1e-6 <= place <= 1 + 1e-6:
-            figure.text(left + 17, middle + (place - 0.5) * length, f"{tick + 0:g}", **style)
-    figure.text(left + 58, middle, str(layer.label), rotation=90, **style)
-
-
 def limit(values: Array, percentile: float = 98) -> float:
     """A colour scale's end that a few extreme voxels cannot stretch."""
     return float(np.percentile(np.abs(values), percentile)) or 1.0 if values.size else 1.0
@@ -137,7 +166,7 @@ def limit(values: Array, percentile: float = 98) -> float:
 
 def new_figure(height: float) -> Figure:
     """A figure of the page's width; `height` is in inches."""
-    return Figure((_WIDTH, height), _DPI)
+    return Figure((PAGE_WIDTH / _DPI, height), _DPI)
 
 
 def plot_row(count: int, height: float = 2.7) -> tuple[Figure, list[Any]]:
@@ -174,5 +203,9 @@ def save(figure: Figure, name: str) -> str:
     """Draw a figure once, and write it as JPEG or PNG."""
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
-    Bitmap.fromarray(np.asarray(canvas.buffer_rgba())[..., :3]).save(name, quality=88, subsampling=0, compress_level=3)
+    return _write(Bitmap.fromarray(np.asarray(canvas.buffer_rgba())[..., :3]), name)
+
+
+def _write(picture: Bitmap.Image, name: str) -> str:
+    picture.save(name, quality=88, subsampling=0, compress_level=3)
     return os.path.abspath(name)

@@ -2,6 +2,8 @@
 
 from aslflow.record import DrawnFigure, Record
 from aslflow.reports import plots
+from aslflow.reports.carpet import carpet
+from aslflow.reports.flow_maps import flow_maps
 from aslflow.reports.maps import RunMaps, contrasts
 
 
@@ -10,7 +12,13 @@ def draw_figures(record: Record) -> list[DrawnFigure]:
     if "desc-brain_mask" not in record.files:
         return []
     maps = RunMaps(record)
-    figures = [*maps.flow(), *maps.outlines(), *plots.motion(record), *plots.fitted_curve(record)]
+    figures = [
+        *flow_maps(record),
+        *carpet(record),
+        *maps.outlines(),
+        *plots.motion(record),
+        *plots.fitted_curve(record),
+    ]
     figures += [*plots.r1_histogram(record), *plots.design_matrix(record), *plots.dynamics(record)]
     for contrast in contrasts(record):
         figures += [*maps.activation(contrast), *plots.cycle_average(record, contrast)]
