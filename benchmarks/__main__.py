@@ -9,7 +9,11 @@ os.environ.update(
     OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", NIPYPE_NO_ET="1", ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS="1"
 )
 
+<<<<<<< ours
 from benchmarks import alarms, command, steps
+=======
+from benchmarks import command, group, steps
+>>>>>>> theirs
 from benchmarks.measure import MissingData
 
 BENCHMARKS = [steps.realignment, steps.transit_fit, steps.activation, steps.dynamic]
@@ -19,8 +23,13 @@ BENCHMARKS += [
     command.volumes,
     command.cohort,
     command.large_dataset,
+<<<<<<< ours
     command.group,
     alarms.false_alarms,
+=======
+    group.group,
+    group.null_cohorts,
+>>>>>>> theirs
 ]
 
 missed = 0

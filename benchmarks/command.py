@@ -2,12 +2,7 @@
 
 import itertools
 import os
-import shutil
 
-import numpy as np
-
-from aslflow.anatomy.template import AFFINE, load_template
-from aslflow.bids.images import save_image
 from aslflow.simulate.dataset import Dataset
 from aslflow.simulate.experiments import SLAB
 from aslflow.simulate.head import human
@@ -125,19 +120,3 @@ def large_dataset(folder):
     roots = [linked_copies(_EXAMPLE, folder / f"bids{count}", count) for count in (1, 5000)]
     alone, among = (fastest(lambda r=root: aslflow(r, folder, "--participant-label", "0000")).seconds for root in roots)
     yield "time for one of 5,000 subjects over that for it alone", among / alone, "≤", 1.5
-
-
-def group(folder):
-    mask, random, costs = load_template().mask, np.random.default_rng(0), []
-    aslflow(_EXAMPLE, folder, "--output-spaces", "MNI152NLin2009aSym", output=folder / "one")
-    for count in (20, 200):
-        output = linked_copies(folder / "one", folder / f"out-{count}", count)
-        for file in output.glob("sub-*/perf/*aSym_cbf.nii.gz"):
-            file.unlink()
-            save_image(file, random.normal(50, 8, mask.shape) * mask, AFFINE)
-        bids = folder / f"bids-{count}"
-        bids.mkdir()
-        shutil.move(output / "participants.tsv", bids)
-        costs.append(aslflow(bids, folder, "--group-formula", "group", level="group", output=output))
-    yield "time for 200 subjects over that for 20", costs[1].seconds / costs[0].seconds, "≤", 11
-    yield "memory for 200 subjects (GB)", costs[1].gigabytes, "≤", 2

@@ -22,12 +22,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("output_dir", type=Path, help="a new or empty folder")
     which = parser.add_mutually_exclusive_group()
     which.add_argument("--experiment", choices=EXPERIMENTS, default="pcasl", metavar="NAME", help="default: pcasl")
-    which.add_argument("--examples", action="store_true", help="all but the cohort, each in a folder of its own")
+    which.add_argument("--examples", action="store_true", help="all but the cohorts, each in a folder of its own")
     parser.add_argument("--seed", type=int, default=0, help="of the noise (default: 0)")
     arguments = parser.parse_args(argv)
     root = arguments.output_dir
     folders = (
-        {name: root / name for name in EXPERIMENTS if name != "cohort"}
+        {name: root / name for name in EXPERIMENTS if name not in ("cohort", "crossover")}
         if arguments.examples
         else {arguments.experiment: root}
     )

@@ -9,6 +9,7 @@ import numpy as np
 from aslflow.bids.derivatives.writing import write_table
 from aslflow.errors import InputError
 from aslflow.simulate import physics
+from aslflow.simulate.cohorts import crossover
 from aslflow.simulate.dataset import Blocks, Dataset
 from aslflow.simulate.head import Array, Grid, Head, human, pose, rat
 from aslflow.simulate.physics import Blood
@@ -247,6 +248,7 @@ EXPERIMENTS: dict[str, Callable[[Dataset], None]] = {
         fast_casl,
         dual_flip,
         cohort,
+        crossover,
     )
 }
 
