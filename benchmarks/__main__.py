@@ -9,11 +9,7 @@ os.environ.update(
     OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", NIPYPE_NO_ET="1", ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS="1"
 )
 
-<<<<<<< ours
-from benchmarks import alarms, command, steps
-=======
-from benchmarks import command, group, steps
->>>>>>> theirs
+from benchmarks import alarms, command, group, steps
 from benchmarks.measure import MissingData
 
 BENCHMARKS = [steps.realignment, steps.transit_fit, steps.activation, steps.dynamic]
@@ -23,13 +19,9 @@ BENCHMARKS += [
     command.volumes,
     command.cohort,
     command.large_dataset,
-<<<<<<< ours
-    command.group,
-    alarms.false_alarms,
-=======
     group.group,
     group.null_cohorts,
->>>>>>> theirs
+    alarms.false_alarms,
 ]
 
 missed = 0

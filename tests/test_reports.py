@@ -110,11 +110,8 @@ def test_no_cell_can_become_a_formula(tmp_path):
 
 
 def test_every_citation_has_its_reference():
-    source = "".join(
-        file.read_text()
-        for folder in ("interfaces", "methods/models")
-        for file in (ROOT / "aslflow" / folder).glob("*.py")
-    )
+    lists = ("references.py", "group_methods.py")
+    source = "".join(file.read_text() for file in (ROOT / "aslflow").rglob("*.py") if file.name not in lists)
     assert set(re.findall(r"\b([a-z]+(?:19|20)\d\d)\b", source)) == set(REFERENCES).union(
         *(model.references for model in all_models().values())
     )

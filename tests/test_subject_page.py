@@ -1,14 +1,19 @@
 """The subject page's viewer, histogram, carpet and timing, in a real browser."""
 
+import re
 import shutil
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+from matplotlib import colormaps
 from PIL import Image
 from pytest import approx
 
 from aslflow.reports import page_size, timing
 from aslflow.reports.carpet import carpet_bands
+from aslflow.reports.charts import Chart, save_charts
+from aslflow.reports.colors import color_table
 from aslflow.reports.subject_page import write_subject_page
 from tests.support import AFFINE, EXAMPLES, PLAIN_CBF, ROOT, ball, plain_run, save
 from tests.test_reports import opened
@@ -137,3 +142,25 @@ def test_results_of_the_first_release_get_the_viewer(tmp_path):
     with opened(tmp_path / "out/sub-01.html") as page:
         page.wait_for_selector(".viewer[data-ready]")
         assert "mL/100g/min" in click(page, 0.5, 0.5)
+
+
+def test_a_chart_places_its_points_by_its_ticks_keeps_spikes_and_leaves_text_as_text(tmp_path):
+    values = np.zeros(30_000)
+    values[12_345] = 10
+    values[20_000:21_000] = np.nan
+    chart = Chart("<b>volume\x01", "y", counts=True)
+    chart.line(np.arange(30_000), values, "red")
+    root = ElementTree.parse(save_charts(str(tmp_path / "chart"), [chart])).getroot()
+    texts = {text.text: (float(text.get("x")), float(text.get("y"))) for text in root.iterfind(".//{*}text")}
+    steps = root.find("{*}path").get("d")
+    x, y = min(((float(x), float(y)) for x, y in re.findall(r"[ML]([\d.]+) ([\d.]+)", steps)), key=lambda p: p[1])
+    assert x == approx(np.interp(12_345, [10_000, 15_000], [texts["10000"][0], texts["15000"][0]]), abs=1.5)
+    assert y == approx(texts["10"][1], abs=5) and "<b>volume " in texts
+    assert steps.count("M") == 2 and len(steps) < 20_000
+
+
+@pytest.mark.parametrize(
+    "name", ["inferno", "viridis", "cividis", "coolwarm", "RdBu_r", "bone", "gray", "autumn", "hot"]
+)
+def test_colour_maps_are_matplotlibs(name):
+    assert color_table(name) == approx(255 * colormaps[name](np.arange(256))[:, :3], abs=26)

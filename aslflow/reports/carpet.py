@@ -9,6 +9,7 @@ from PIL import Image as Bitmap
 from aslflow.bids.images import load_mask, load_series, load_volume
 from aslflow.methods.grid import Array
 from aslflow.record import Record
+from aslflow.reports.colors import round_ticks
 from aslflow.reports.drawing import BAR_ROOM, PAGE_WIDTH, Sheet
 from aslflow.reports.flow_maps import scaled_layer
 from aslflow.reports.maps import Shown
@@ -77,9 +78,8 @@ def _draw(bands: dict[str, Array]) -> str:
             sheet.write(name, _LEFT - 8, top + height / 2, "rm")
         top += height
         sheet.pen.line([(_LEFT - 6, top), (_LEFT + width - 1, top)], "white")
-    step = next(step * 10**power for power in range(9) for step in (1, 2, 5) if count <= _MOST_TICKS * step * 10**power)
-    for number in range(step, count + 1, step):
-        sheet.write(str(number), _LEFT + width * (number - 0.5) / count, _HEIGHT + 11, "mm")
+    for number in round_ticks(1, count, _MOST_TICKS, whole=True):
+        sheet.write(f"{number:g}", _LEFT + width * (number - 0.5) / count, _HEIGHT + 11, "mm")
     sheet.write("difference", _LEFT + width / 2, _HEIGHT + 29, "mm")
     sheet.color_bar(layer, _LEFT + width + 12)
     return sheet.save("carpet.png")

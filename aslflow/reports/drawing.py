@@ -1,22 +1,26 @@
-"""Mosaics and plots of one width and style. They use no pyplot, and so none of its global state."""
+"""Mosaics and other pictures of one width and style.
 
+`charts` draws line plots at next to no cost. For what it cannot draw there is `plot_row`, with matplotlib: that takes
+some tenths of a second to import, and is used without pyplot, and so without its global state.
+"""
+
+import importlib.util
 import os
 from collections.abc import Sequence
 from functools import cache
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib import colormaps, colors, get_data_path
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 from nibabel import orientations
 from PIL import Image as Bitmap
-from PIL import ImageDraw, ImageFont
+from PIL import ImageColor, ImageDraw, ImageFont
 
 from aslflow.methods.grid import Array, bounding_box, voxel_sizes
+from aslflow.reports.colors import BLUE, GRAY, GREEN, ORANGE, RED, color_table, round_ticks
 
-BLUE, ORANGE, GREEN, RED, GRAY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#777777"
+__all__ = ["BLUE", "GRAY", "GREEN", "ORANGE", "RED", "Layer", "Mosaic", "Sheet", "label", "limit", "plot_row", "save"]
+
 # In pixels: a figure's width, and the part of it that a colour bar takes.
 PAGE_WIDTH = 1100
 BAR_ROOM = 92
@@ -39,15 +43,18 @@ class Layer(NamedTuple):
     def paint(self, values: Array) -> Array:
         """The colour of each value, as three bytes."""
         places = np.clip((values - self.low) / ((self.high - self.low) or 1), 0, 1)
-        if isinstance(self.colors, str):
-            return np.asarray(colormaps[self.colors](places, bytes=True))[..., :3]
-        return self.colors[np.round(places * (len(self.colors) - 1)).astype(int)]
+        table = color_table(self.colors) if isinstance(self.colors, str) else self.colors
+        return np.take(table, (places * (len(table) - 1) + 0.5).astype(np.intp), axis=0)
 
 
 @cache
 def _font() -> ImageFont.FreeTypeFont:
-    """The one that the plots have."""
-    return ImageFont.truetype(os.path.join(get_data_path(), "fonts", "ttf", "DejaVuSans.ttf"), 13)
+    """matplotlib's own, found without importing it: Pillow's has no Greek."""
+    package = importlib.util.find_spec("matplotlib")
+    assert package and package.origin
+    path = Path(package.origin).parent / "mpl-data" / "fonts" / "ttf" / "DejaVuSans.ttf"
+    # Where a distribution has moved it among the system's fonts, Pillow finds it by its name.
+    return ImageFont.truetype(str(path) if path.exists() else path.name, 13, layout_engine=ImageFont.Layout.BASIC)
 
 
 class Sheet:
@@ -67,10 +74,8 @@ class Sheet:
         top = (self.picture.height - length) // 2
         ramp = layer.paint(np.linspace(layer.high, layer.low, length)[:, None] * np.ones(13))
         self.picture.paste(Bitmap.fromarray(ramp), (left, top))
-        for tick in MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]).tick_values(layer.low, layer.high):
-            place = (tick - layer.low) / ((layer.high - layer.low) or 1)
-            if -1e-6 <= place <= 1 + 1e-6:
-                self.write(f"{round(tick, 9) + 0:g}", left + 17, top + (1 - place) * length)
+        for tick in round_ticks(layer.low, layer.high):
+            self.write(f"{tick:g}", left + 17, top + (layer.high - tick) / (layer.high - layer.low) * length)
         title = Sheet(self.picture.height, 18)
         title.write(str(layer.label), self.picture.height / 2, 9, "mm")
         self.picture.paste(title.picture.rotate(90, expand=True), (left + 58, 0))
@@ -147,7 +152,7 @@ class Mosaic:
         for mask, color in outlines:
             inside = self.picture(mask) > 0.5
             edge = inside ^ np.roll(inside, 1, 0) | inside ^ np.roll(inside, 1, 1)
-            pixels[edge] = np.array(colors.to_rgb(color)) * 255
+            pixels[edge] = ImageColor.getrgb(color)
         return pixels
 
 
@@ -164,12 +169,14 @@ def limit(values: Array, percentile: float = 98) -> float:
     return float(np.percentile(np.abs(values), percentile)) or 1.0 if values.size else 1.0
 
 
-def new_figure(height: float) -> Figure:
-    """A figure of the page's width; `height` is in inches."""
+def new_figure(height: float) -> Any:
+    """A figure of matplotlib's, of the page's width; `height` is in inches."""
+    from matplotlib.figure import Figure
+
     return Figure((PAGE_WIDTH / _DPI, height), _DPI)
 
 
-def plot_row(count: int, height: float = 2.7) -> tuple[Figure, list[Any]]:
+def plot_row(count: int, height: float = 2.7) -> tuple[Any, list[Any]]:
     """A figure with plots side by side; one alone is narrower than the page."""
     figure, span = new_figure(height), 1 / max(count, 1.5)
     start, plots = (1 - count * span) / 2, []
@@ -199,13 +206,15 @@ def label(plot: Any, x: str, y: str, legend: bool = False) -> None:
         )
 
 
-def save(figure: Figure, name: str) -> str:
-    """Draw a figure once, and write it as JPEG or PNG."""
+def save(figure: Any, name: str) -> str:
+    """Draw a figure of matplotlib's once, and write it as JPEG or PNG."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     return _write(Bitmap.fromarray(np.asarray(canvas.buffer_rgba())[..., :3]), name)
 
 
 def _write(picture: Bitmap.Image, name: str) -> str:
-    picture.save(name, quality=88, subsampling=0, compress_level=3)
+    picture.save(name, quality=88, subsampling=0, compress_level=1)
     return os.path.abspath(name)

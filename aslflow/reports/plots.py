@@ -2,15 +2,23 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from PIL import Image as Bitmap
 
 from aslflow.bids.images import load_volume
 from aslflow.methods.grid import Array
 from aslflow.record import Record
-from aslflow.reports.drawing import BLUE, GRAY, GREEN, ORANGE, RED, label, new_figure, plot_row, save
+from aslflow.reports.charts import Chart, save_charts
+from aslflow.reports.colors import BLUE, GRAY, GREEN, ORANGE, RED, round_ticks
+from aslflow.reports.drawing import PAGE_WIDTH, Layer, Sheet
 from aslflow.reports.maps import Shown
+
+# The displacement's axis reaches at least this far (mm), so that a still head looks still.
+_LEAST_DISPLACEMENT = 0.1
+# In pixels: the height of a regressor, and the room for its name.
+_REGRESSOR_HEIGHT = 20
+_NAME_ROOM = 220
 
 
 def _columns(path: str) -> dict[str, Array]:
@@ -22,47 +30,43 @@ def _columns(path: str) -> dict[str, Array]:
 
 def motion(record: Record) -> Iterator[Shown]:
     """The centre of mass against its limit, and the displacement with the dropped pairs."""
-    panels = [draw for key, draw in (("shifts", _shifts), ("displacement", _displacement)) if key in record.motion]
+    panels = [
+        draw(record) for key, draw in (("shifts", _shifts), ("displacement", _displacement)) if key in record.motion
+    ]
     if panels:
-        figure, plots = plot_row(len(panels))
-        captions = [draw(plot, record) for draw, plot in zip(panels, plots)]
-        yield Shown(save(figure, "motion.png"), "Motion", " ".join(captions))
+        charts, captions = zip(*panels)
+        yield Shown(save_charts("motion", charts), "Motion", " ".join(captions))
 
 
-def _shifts(plot: Any, record: Record) -> str:
-    shifts, bound = np.array(record.motion["shifts"], dtype=float), record.constants["CenterOfMassLimit"]["Value"]
+def _shifts(record: Record) -> tuple[Chart, str]:
+    shifts = np.array(record.motion["shifts"], dtype=float)
+    bound = record.constants["CenterOfMassLimit"]["Value"]
+    chart = Chart("volume", "centre of mass (voxels)", counts=True)
     for values, name, color in zip(shifts.T, "xyz", (BLUE, ORANGE, GREEN)):
-        plot.plot(np.arange(1, len(shifts) + 1), values, color=color, lw=1, label=name)
-    plot.hlines([-bound, bound], 1, len(shifts), colors=RED, linestyles="--", lw=1, label="limit")
-    label(plot, "volume", "centre of mass (voxels)", legend=True)
-    return "The centre of each raw volume is compared with the first of its kind, along the image's axes."
+        chart.line(np.arange(1, len(shifts) + 1), values, color, name)
+    chart.line([1, len(shifts)], [bound, bound], RED, "limit", "dashed")
+    chart.line([1, len(shifts)], [-bound, -bound], RED, style="dashed")
+    return chart, "The centre of each raw volume is compared with the first of its kind, along the image's axes."
 
 
-def _displacement(plot: Any, record: Record) -> str:
-    moved, dropped = np.array(record.motion["displacement"]), np.flatnonzero(record.motion.get("outliers", []))
-    plot.plot(np.arange(1, len(moved) + 1), moved, color=GRAY, lw=1)
-    plot.plot(dropped + 1, moved[dropped], "x", color=RED, label=f"dropped ({len(dropped)} volumes)")
-    plot.set_ylim(np.array([-0.04, 1.1]) * max(moved.max(), 0.1))
-    label(plot, "volume", "displacement (mm)", legend=True)
-    return "Displacement is from one volume to the next."
+def _displacement(record: Record) -> tuple[Chart, str]:
+    moved = np.array(record.motion["displacement"], dtype=float)
+    dropped = np.flatnonzero(record.motion.get("outliers", []))
+    chart = Chart("volume", "displacement (mm)", (0, _LEAST_DISPLACEMENT), counts=True)
+    chart.line(np.arange(1, len(moved) + 1), moved, GRAY)
+    chart.dots(dropped + 1, moved[dropped], RED, f"dropped ({len(dropped)} volumes)")
+    return chart, "Displacement is from one volume to the next."
 
 
 def fitted_curve(record: Record) -> Iterator[Shown]:
     """The model over the grey-matter data."""
     if curve := record.curve:
-        figure, (plot,) = plot_row(1)
         scale = 100 if curve["absolute"] else 1
-        plot.plot(curve["time"], scale * np.array(curve["fit"]), color=BLUE, label="mean fit")
-        plot.plot(curve["time"], scale * np.array(curve["data"]), "o", color=ORANGE, label="mean data")
-        plot.set_ylim(bottom=min(0, scale * min(curve["data"])))
-        label(
-            plot,
-            "time from the start of labelling (s)",
-            "ΔM / M0 (%)" if curve["absolute"] else "ΔM",
-            legend=True,
-        )
+        chart = Chart("time from the start of labelling (s)", "ΔM / M0 (%)" if curve["absolute"] else "ΔM", (0,))
+        chart.line(curve["time"], scale * np.array(curve["fit"]), BLUE, "mean fit")
+        chart.dots(curve["time"], scale * np.array(curve["data"]), ORANGE, "mean data")
         caption = "Grey matter, or else the well-perfused voxels. Early data above the fit are label in arteries."
-        yield Shown(save(figure, "curve.png"), "Kinetic curve", caption)
+        yield Shown(save_charts("curve", [chart]), "Kinetic curve", caption)
 
 
 def r1_histogram(record: Record) -> Iterator[Shown]:
@@ -75,30 +79,32 @@ def r1_histogram(record: Record) -> Iterator[Shown]:
         for key, name in (("R1Gray", "grey"), ("R1White", "white"))
         if key in record.constants
     }
-    figure, (plot,) = plot_row(1)
+    chart = Chart("R1 (1/s)", "voxels", (0,))
     for (name, band), color in zip(bands.items(), (ORANGE, BLUE)):
-        plot.axvspan(*band, color=color, alpha=0.25, lw=0, label=f"{name} matter")
-    plot.stairs(*np.histogram(r1[r1 > 0], 80, (0, 1.5 * max(map(max, bands.values())))), color="black")
-    label(plot, "R1 (1/s)", "voxels", legend=True)
-    yield Shown(save(figure, "r1.png"), "R1 histogram", "Voxels between the bands are mixtures, and get no class.")
+        chart.spans(band, color, f"{name} matter")
+    counts, edges = np.histogram(r1[r1 > 0], 80, (0, 1.5 * max(map(max, bands.values()))))
+    chart.line(edges.repeat(2)[1:-1], counts.repeat(2), "black")
+    yield Shown(save_charts("r1", [chart]), "R1 histogram", "Voxels between the bands are mixtures, and get no class.")
 
 
 def design_matrix(record: Record) -> Iterator[Shown]:
     """The regressors, but for those that only leave a volume out."""
-    if path := record.path("desc-design_timeseries"):
-        columns = {name: values for name, values in _columns(path).items() if "left out" not in name}
-        height = min(0.7 + 0.2 * len(columns), 8)
-        figure = new_figure(height)
-        plot = figure.add_axes((0.2, 0.5 / height, 0.78, 1 - 0.6 / height))
-        rows = [values / (np.abs(values).max() or 1) for values in columns.values()]
-        plot.imshow(rows, cmap="RdBu_r", vmin=-1, vmax=1, aspect="auto", interpolation="nearest")
-        plot.set_yticks(range(len(rows)), [name.partition(" ")[2][:28] for name in columns], size=9, parse_math=False)
-        plot.set_xlabel("volume")
-        yield Shown(
-            save(figure, "design.png"),
-            "Design matrix",
-            "Each regressor over the volumes: red is positive, blue negative.",
-        )
+    if not (path := record.path("desc-design_timeseries")):
+        return
+    columns = {name: values for name, values in _columns(path).items() if "left out" not in name}
+    rows = np.array([values / (np.abs(values).max() or 1) for values in columns.values()])
+    width = PAGE_WIDTH - _NAME_ROOM - 20
+    height = _REGRESSOR_HEIGHT * len(rows)
+    sheet = Sheet(PAGE_WIDTH, height + 50)
+    picture = Bitmap.fromarray(Layer(rows, "RdBu_r", -1, 1).paint(rows))
+    sheet.picture.paste(picture.resize((width, height), Bitmap.Resampling.NEAREST), (_NAME_ROOM, 8))
+    for number, name in enumerate(columns):
+        sheet.write(name.partition(" ")[2][:28], _NAME_ROOM - 8, 8 + _REGRESSOR_HEIGHT * (number + 0.5), "rm")
+    for volume in round_ticks(1, rows.shape[1], 10, whole=True):
+        sheet.write(f"{volume:g}", _NAME_ROOM + width * (volume - 0.5) / rows.shape[1], height + 20, "mm")
+    sheet.write("volume", _NAME_ROOM + width / 2, height + 38, "mm")
+    caption = "Each regressor over the volumes: red is positive, blue negative."
+    yield Shown(sheet.save("design.png"), "Design matrix", caption)
 
 
 def cycle_average(record: Record, contrast: str) -> Iterator[Shown]:
@@ -107,17 +113,15 @@ def cycle_average(record: Record, contrast: str) -> Iterator[Shown]:
     if path := record.path(name):
         columns = _columns(path)
         times = columns.pop("time")
-        figure, plots = plot_row(len(columns))
-        for plot, (kind, values), color in zip(plots, columns.items(), (BLUE, RED)):
-            plot.axhline(0, color=GRAY, lw=0.5)
-            plot.axvline(0, color=GRAY, lw=0.5)
-            plot.plot(times, values, ".-", color=color)
-            label(plot, "time from onset (s)", f"{kind.replace('bold', 'BOLD')} change (%)")
-        yield Shown(
-            save(figure, f"{name}.png"),
-            f"Response: {contrast}",
-            record.files[name]["Description"].split(";")[0] + ".",
-        )
+        charts = []
+        for (kind, values), color in zip(columns.items(), (BLUE, RED)):
+            chart = Chart("time from onset (s)", f"{kind.replace('bold', 'BOLD')} change (%)")
+            chart.line(times[[0, -1]], [0, 0], GRAY, style="faint")
+            chart.line([0, 0], [np.nanmin([0, *values]), np.nanmax([0, *values])], GRAY, style="faint")
+            chart.line(times, values, color)
+            charts.append(chart)
+        caption = record.files[name]["Description"].split(";")[0] + "."
+        yield Shown(save_charts(name, charts), f"Response: {contrast}", caption)
 
 
 def dynamics(record: Record) -> Iterator[Shown]:
@@ -125,41 +129,28 @@ def dynamics(record: Record) -> Iterator[Shown]:
     if not (path := record.path("desc-active_timeseries")):
         return
     columns = _columns(path)
-    figure = new_figure(3.0)
-    plot = figure.add_axes((0.07, 0.17, 0.91, 0.72))
-    _shade_stimulus(plot, columns)
+    flow = _over_stimulus(columns, f"{'CBF' if 'cbf' in record.files else 'ΔCBF'} (mL/100g/min)")
     for name, text, color in (("deconvolved_flow", "deconvolved", ORANGE), ("flow", "as measured", BLUE)):
         if name in columns:
-            plot.plot(columns["time"], columns[name], color=color, lw=1, label=text)
-    label(plot, "time (s)", f"{'CBF' if 'cbf' in record.files else 'ΔCBF'} (mL/100g/min)", legend=True)
+            flow.line(columns["time"], columns[name], color, text)
+    caption = "The mean of the active voxels; the stimulus is shaded."
+    yield Shown(save_charts("dynamic", [flow], wide=True), "Flow over time", caption)
+    charts = [_over_stimulus(columns, "BOLD change (%)")]
+    charts[0].line(columns["time"], columns["bold"], RED)
+    if kernel := record.path("desc-transfer_kernel"):
+        lags, weights = _columns(kernel).values()
+        charts.append(Chart("lag (s)", "weight"))
+        charts[1].line(lags, weights, GRAY)
     yield Shown(
-        save(figure, "dynamic.png"),
-        "Flow over time",
-        "The mean of the active voxels; the stimulus is shaded.",
-    )
-    kernel = record.path("desc-transfer_kernel")
-    figure, plots = plot_row(2 if kernel else 1)
-    _shade_stimulus(plots[0], columns)
-    plots[0].plot(columns["time"], columns["bold"], color=RED, lw=1)
-    label(plots[0], "time (s)", "BOLD change (%)")
-    if kernel:
-        plots[1].plot(*_columns(kernel).values(), ".-", color=GRAY)
-        label(plots[1], "lag (s)", "weight")
-    yield Shown(
-        save(figure, "bold.png"),
+        save_charts("bold", charts),
         "BOLD and the transfer function" if kernel else "BOLD",
         "BOLD in the same voxels" + (", and the lag that deconvolution removes." if kernel else "."),
     )
 
 
-def _shade_stimulus(plot: Any, columns: dict[str, Array]) -> None:
-    plot.spines[["top", "right"]].set_visible(False)
-    plot.fill_between(
-        columns["time"],
-        0,
-        1,
-        where=columns["stimulus"] > 0,
-        color="0.9",
-        lw=0,
-        transform=plot.get_xaxis_transform(),
-    )
+def _over_stimulus(columns: dict[str, Array], y_label: str) -> Chart:
+    """A chart over time, shaded where the stimulus is on."""
+    chart = Chart("time (s)", y_label)
+    changes = np.flatnonzero(np.diff(np.r_[False, columns["stimulus"] > 0, False]))
+    chart.spans(columns["time"][np.minimum(changes, len(columns["time"]) - 1)], "#aaaaaa")
+    return chart

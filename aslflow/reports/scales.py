@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from matplotlib import colormaps
 
 from aslflow.methods.grid import Array
+from aslflow.reports.colors import color_table
 
 # Below zero a scale goes on in blues that no positive value has.
 _DEEP_BLUE = (10, 50, 140)
@@ -31,7 +31,7 @@ class Scale(NamedTuple):
     def palette(self) -> Array:
         """Red, green and blue bytes for each code, (256, 3)."""
         values = np.linspace(self.low, self.high, 255)[:, None]
-        positive = colormaps[self.colors](np.clip(values[:, 0] / self.high, 0, 1), bytes=True)[:, :3]
+        positive = color_table(self.colors)[np.round(255 * np.clip(values[:, 0] / self.high, 0, 1)).astype(int)]
         depth = values / (self.low or -1)
         negative = (1 - depth) * _DEEP_BLUE + depth * _PALE_BLUE
         return np.vstack([[0, 0, 0], np.where(values < 0, negative, positive)]).astype(np.uint8)

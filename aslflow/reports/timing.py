@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
-import numpy as np
+from aslflow.reports.colors import round_ticks
 
 _KINDS = {
     "PCASL": "pseudo-continuous labelling (PCASL)",
@@ -43,8 +43,8 @@ def _seconds(singular: str, plural: str, values: Iterable[float | None]) -> list
 
 
 def _is_pulse(acquisition: Mapping[str, Any]) -> bool:
-    """After a pulse, the delay counts from the start of labelling; after continuous labelling, from its end."""
-    return acquisition["ArterialSpinLabelingType"] not in ("PCASL", "CASL")
+    """In PASL the delay counts from the start of labelling; in all others, from the bolus's end."""
+    return bool(acquisition["ArterialSpinLabelingType"] == "PASL")
 
 
 def sentence(entry: Mapping[str, Any]) -> str:
@@ -86,5 +86,4 @@ def diagram(entry: Mapping[str, Any]) -> Diagram | None:
     ]
     slices = entry.get("Readout", {}).get("LastSliceTime", 0.0)
     end = 1.05 * (max(max(bar.readout, bar.bolus or 0) for bar in bars) + slices) or 1.0
-    step = next((step for step in (0.01, 0.05, 0.1, 0.25, 0.5, 1, 2, 5) if end / step <= 9), 10)
-    return Diagram(bars, slices, end, np.arange(0, end, step).round(2).tolist())
+    return Diagram(bars, slices, end, round_ticks(0, end, 9))
