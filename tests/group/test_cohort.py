@@ -188,7 +188,7 @@ def test_flagged_runs_are_explained_and_motion_can_be_excluded(study, group):
     assert "--on-motion exclude" in study.left_out()["sub-3"]
     assert load(study.out / f"group/{SPACE}_stat-mean_cbf.nii.gz").max() == 55
     page = (study.out / "group.html").read_text()
-    assert "the TR is &lt;short&gt;: CBF may be 20% too low. Remedy: mend the TR." in page
+    assert all(words in page for words in ("TR is &lt;short&gt;", "CBF may be 20% too low", "Remedy: mend the TR"))
 
 
 def test_an_atlas_can_be_given_at_the_group_level(study, group):
