@@ -48,6 +48,11 @@ def _clear_stale(plan: SubjectPlan, fatal: Mapping[str, InputError]) -> set[str]
     finished |= {
         run.destination.key for run in plan.runs if run.destination.current() and run.run.t1w_file not in stale_t1ws
     }
+    for joint in plan.joints:
+        # It is fitted to working files of its members, which only their own steps can give.
+        finished |= {joint.destination.key} if joint.destination.current() else set()
+        if not joint.keys <= finished:
+            finished -= joint.keys
     later: list[Combination | FlipAnalysis] = [*plan.combinations, *plan.flips]
     for analysis in later:
         if analysis.destination.current() and all(run.key in finished for run in analysis.runs):

@@ -4,6 +4,7 @@ from aslflow.interfaces.activation import ActivationGLM
 from aslflow.interfaces.anatomy import ProcessT1w, RegisterToT1w, RegisterToTemplate
 from aslflow.interfaces.arteries import FindArteries
 from aslflow.interfaces.calibration import Calibrate
+from aslflow.interfaces.decoding import DecodeHadamard
 from aslflow.interfaces.dual_flip import AverageFlipRuns, DualFlip
 from aslflow.interfaces.dynamic import Deconvolve, FastCASL, FitTransferFunction, MeasureResponse
 from aslflow.interfaces.flow import ComputeCBF
@@ -23,6 +24,7 @@ __all__ = [
     "CenterOfMassCheck",
     "ComputeCBF",
     "CorrectPartialVolume",
+    "DecodeHadamard",
     "Deconvolve",
     "DualFlip",
     "FastCASL",

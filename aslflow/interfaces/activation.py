@@ -38,6 +38,7 @@ _COLOR_SMOOTHING = 1.5
 
 class _Inputs(Inputs):
     in_file = File(exists=True, mandatory=True, desc="ASL series, realigned and not subtracted; or differences")
+    bold_file = File(exists=True, desc="a later echo of the same volumes, from which BOLD is then taken")
     events_file = File(mandatory=True, desc="BIDS events: onset and duration (s), trial_type")
     acquisition = acquisition_input()
     mask_file = mask_input()
@@ -84,6 +85,11 @@ class ActivationGLM(Step):
         fit = fit_prewhitened(rows * used, design.matrix, design.interest, smooth)
         record.facts["DegreesOfFreedom"] = fit.freedom
         responses, strongest = activation.Responses(fit, len(paradigm.conditions)), int(gains[0].argmax())
+        bold_rows, bold_responses = rows, responses
+        if self.given("bold_file"):
+            bold_rows = self._smoothed(brain.rows(self.inputs.bold_file, len(used)), brain)
+            bold_fit = fit_prewhitened(bold_rows * used, design.matrix, design.interest, smooth)
+            bold_responses = activation.Responses(bold_fit, len(paradigm.conditions))
         unit = responses.one_percent
         if self.given("unit_file"):
             unit = self._smoothed(brain.rows(self.inputs.unit_file), brain)[
@@ -91,10 +97,14 @@ class ActivationGLM(Step):
             ]
         for label, weights in self._contrasts(paradigm, record).items():
             self._save_contrast(f"contrast-{label}", weights, responses, unit, brain, record)
-        series = response.TaskSeries(rows, acquisition, used & (acquisition.groups == strongest), paradigm)
+            if responses.has_bold:
+                save_statistic(f"contrast-{label}_desc-bold", bold_responses.bold(weights), "%", brain, record)
+        shown = used & (acquisition.groups == strongest)
+        series = response.TaskSeries(rows, acquisition, shown, paradigm)
+        bold_series = series if bold_rows is rows else response.TaskSeries(bold_rows, acquisition, shown, paradigm)
         for (label, weights), condition in zip(paradigm.default_contrasts().items(), paradigm.conditions):
             _save_papers_analyses(
-                f"contrast-{label}", series, condition, responses.perfusion(weights, unit).z, brain, record
+                f"contrast-{label}", series, bold_series, condition, responses.perfusion(weights, unit).z, brain, record
             )
 
     def _design(
@@ -147,8 +157,6 @@ class ActivationGLM(Step):
         save_statistic(
             f"{stem}_desc-perfusion", perfusion, CBF_UNITS if self.given("unit_file") else "%", brain, record
         )
-        if responses.has_bold:
-            save_statistic(f"{stem}_desc-bold", responses.bold(weights), "%", brain, record)
         name = f"{stem}_desc-relative_cbf"
         description = "Change of flow, corrected for BOLD; 0 where resting flow is within twice its standard error"
         record.add_file(name, brain.save(name, responses.relative_flow(weights)), "%", description, resample=True)
@@ -176,6 +184,9 @@ class ActivationGLM(Step):
             record.notes.append("differences alone give no BOLD map, and their flow change is not corrected for BOLD")
             return
         record.facts["BOLDSource"] = activation.bold_source(acquisition)
+        if self.given("bold_file"):
+            record.facts["BOLDEcho"] = 2
+            record.methods.append("Flow came from the first echo, and BOLD from the second.")
         record.methods.append("The flow change was corrected for BOLD [@kim1995].")
         if acquisition.suppressed:
             record.notes.append("background suppression removes most of the static signal: the BOLD map is unreliable")
@@ -189,7 +200,13 @@ def save_statistic(stem: str, statistic: activation.Statistic, units: str, brain
 
 
 def _save_papers_analyses(
-    stem: str, series: response.TaskSeries, condition: str, z: Array, brain: Brain, record: Record
+    stem: str,
+    series: response.TaskSeries,
+    bold_series: response.TaskSeries,
+    condition: str,
+    z: Array,
+    brain: Brain,
+    record: Record,
 ) -> None:
     r = series.correlation(condition)
     name = f"{stem}_desc-perfusion_stat-r_statmap"
@@ -203,6 +220,9 @@ def _save_papers_analyses(
     candidates = ((r > response.ACTIVE_CORRELATION) & (z > CLUSTER_Z), z > CLUSTER_Z)
     active = next((voxels for voxels in candidates if voxels.any()), None)
     if active is not None:
-        path = write_columns(f"{stem}_response.tsv", series.cycle_average(condition, active))
+        columns = series.cycle_average(condition, active)
+        if bold_series is not series and "bold" in columns:
+            columns["bold"] = bold_series.cycle_average(condition, active)["bold"]
+        path = write_columns(f"{stem}_response.tsv", columns)
         description = f"Flow and BOLD (%) of the {active.sum()} active voxels, averaged over cycles; time in s"
         record.add_file(f"{stem}_desc-response_timeseries", path, "%", description)

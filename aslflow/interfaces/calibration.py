@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from aslflow.doubts import Doubt
 from aslflow.errors import InputError
 from aslflow.interfaces.base import Brain, File, Inputs, Outputs, Step, acquisition_input, constants_input, traits
-from aslflow.methods.calibration import comparison, controls, stored_scale
+from aslflow.methods.calibration import comparison, controls, look_locker, stored_scale, suppression
 from aslflow.methods.calibration.m0 import (
     alike_volumes,
     default_kernel,
@@ -15,6 +16,7 @@ from aslflow.methods.calibration.m0 import (
     smooth_m0,
 )
 from aslflow.methods.grid import Array
+from aslflow.methods.subtraction.schemes import group_means
 from aslflow.record import Record
 
 _SOURCES = {
@@ -22,8 +24,11 @@ _SOURCES = {
     "saturation": "the fit to the saturation series",
     "estimate": "the sidecar's M0 of blood",
     "control": "the control images, corrected for their incomplete recovery",
+    "suppressed": "the suppressed control images, by following grey matter through the suppression pulses",
     "inversion": "the fit to the inversion recovery",
 }
+# M0 volumes whose levels agree within this share are repeats, and not the phases of a train.
+_FLAT = 0.02
 
 
 class _Inputs(Inputs):
@@ -35,6 +40,7 @@ class _Inputs(Inputs):
     m0_times = traits.List(traits.Float, desc="scan: their repetition times (s)")
     m0_flip_angle = traits.Float(90.0, usedefault=True, desc="scan: the excitations that they recover from (degrees)")
     preparation_times = traits.List(traits.Float, desc="scan: their times after an inversion or saturation pulse (s)")
+    m0_phase_times = traits.List(traits.Float, desc="scan: their times in a Look-Locker train of their own (s)")
     may_be_relaxed = traits.Bool(False, usedefault=True, desc="scan: it may have had far longer than its TR")
     suspicions = traits.Dict(desc="doubts about M0's suppression, inversion or shading, which the controls may refute")
     m0_estimate = traits.Float(desc="estimate: the M0 of blood (the series' units)")
@@ -64,7 +70,7 @@ class Calibrate(Step):
         if self.inputs.may_be_relaxed:
             m0, known_error = self._as_first_volume(m0, brain, record)
         scale = self._stored_scale(m0, brain, record)
-        if self.inputs.source not in ("control", "inversion"):
+        if self.inputs.source not in ("control", "inversion", "suppressed"):
             m0 = self._checked(m0, scale * known_error, brain, record)
         kernel, source = self.given("smooth_kernel"), record.facts["M0Source"]
         fwhm = default_kernel(brain.zooms) if kernel is None else np.full(3, kernel)
@@ -82,6 +88,11 @@ class Calibrate(Step):
             return brain.values(self.inputs.fitted_m0_file)
         if self.inputs.source == "control":
             return self._from_controls(brain, record)
+        if self.inputs.source == "suppressed":
+            acquisition, t1 = self.inputs.acquisition, self.constants().t1_tissue
+            record.weigh(suppression.judge_controls(acquisition, t1))
+            control = brain.rows(self.inputs.control_file)[:, suppression.first_timing(acquisition)]
+            return np.abs(control) / suppression.control_share(acquisition, acquisition.slice_delays(brain.mask), t1)
         return self._from_scan(brain, record)
 
     def _from_scan(self, brain: Brain, record: Record) -> Array:
@@ -93,8 +104,31 @@ class Calibrate(Step):
             m0, record.facts["M0Preparation"] = fit_prepared_m0(rows, np.array(self.inputs.preparation_times), times)
             return m0
         alike, doubts = alike_volumes(rows, times, t1)
+        if self.given("m0_phase_times") and np.ptp(np.median(rows, axis=0)) > _FLAT * np.median(rows):
+            return self._from_train(rows, times.max(), brain, record)
         record.weigh(*doubts, *short_recovery(times[alike], t1, angle))
         return relaxed_signal(rows[:, alike], times[alike], t1, angle)
+
+    def _from_train(self, rows: Array, repetition_time: float, brain: Brain, record: Record) -> Array:
+        """An M0 scan that is itself a Look-Locker series."""
+        acquisition = self.inputs.acquisition
+        times, phases = np.unique(self.inputs.m0_phase_times, return_inverse=True)
+        train = look_locker.Train(
+            times,
+            self.inputs.m0_flip_angle if self.inputs.m0_flip_angle < 90 else acquisition.excitation_angle,
+            True,
+            repetition_time,
+        )
+        fit, presaturated = look_locker.fit_either_train(
+            group_means(rows, phases), train, acquisition.slice_delays(brain.mask), self.constants().t1_tissue
+        )
+        record.notes.append(
+            f"M0 is fitted as a Look-Locker series {'with' if presaturated else 'without'} presaturation"
+        )
+        if np.median(fit.residual) > look_locker.LARGEST_RESIDUAL:
+            cause = "the M0 scan's phases do not follow a Look-Locker curve at its flip angle"
+            record.weigh(Doubt("m0_mismatch", cause, "check its FlipAngle, and the order and times of its volumes"))
+        return fit.m0
 
     def _as_first_volume(self, m0: Array, brain: Brain, record: Record) -> tuple[Array, float]:
         """An M0 that opens its series may not need the correction for its TR. Unsuppressed controls can tell.
@@ -122,10 +156,14 @@ class Calibrate(Step):
         record.notes += [] if shown is claimed else [comparison.preparation_note(shown)]
         correction = "a presaturated slice" if shown.presaturated else "the repetition time"
         record.notes.append(f"the mean control stands in for an M0 scan, corrected for {correction}")
-        times = controls.mean_control_times(shown, slice_delay)
-        angle = controls.recovery_angle(shown)
-        record.weigh(*controls.unknown_preparation(shown, slice_delay, t1), *short_recovery(times, t1, angle))
-        return relaxed_signal(rows, times, t1, angle)
+        if shown.look_locker:
+            cause = "the controls of a Look-Locker series serve as M0 under an assumed T1, since none could be fitted"
+            record.weigh(Doubt("m0_mismatch", cause, "check FlipAngle and the delays, or add an M0 scan"))
+        else:
+            times, angle = controls.mean_control_times(shown, slice_delay), controls.recovery_angle(shown)
+            record.weigh(*controls.unknown_preparation(shown, slice_delay, t1), *short_recovery(times, t1, angle))
+        share = controls.control_share(shown, slice_delay, t1) * shown.first_echoes
+        return np.sum(rows * share, axis=1) / np.sum(share**2, axis=1)
 
     def _stored_scale(self, m0: Array, brain: Brain, record: Record) -> float:
         acquisition = self.inputs.acquisition

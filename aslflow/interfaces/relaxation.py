@@ -1,14 +1,22 @@
 """R1, and tissue classes from it."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from aslflow.bids.images import load_series
 from aslflow.bids.names import parse_name
+from aslflow.doubts import Doubt
 from aslflow.errors import InputError
 from aslflow.interfaces.base import Brain, File, Inputs, Outputs, Step, acquisition_input, mask_input, traits
-from aslflow.methods.calibration import relaxation
+from aslflow.methods.calibration import look_locker, relaxation
 from aslflow.methods.calibration.comparison import preparation_note
-from aslflow.methods.calibration.controls import as_the_controls_show, control_recovery_times, recovery_angle
+from aslflow.methods.calibration.controls import (
+    as_the_controls_show,
+    control_recovery_times,
+    control_train,
+    recovery_angle,
+)
 from aslflow.methods.constants import nominal_field, t1_gray
 from aslflow.methods.grid import Array, divide
 from aslflow.methods.masking.reference_image import onto_grid
@@ -96,6 +104,8 @@ class FitR1(Step):
         claimed = self.inputs.acquisition
         controls, slice_delay = claimed.is_type("control"), claimed.slice_delays(brain.mask)
         rows = brain.rows(self.inputs.in_file, len(controls))[:, controls]
+        if claimed.look_locker:
+            return self._from_train(rows, slice_delay, brain, record)
         m0_times = np.array(self.given("m0_times", []))
         m0 = (brain.rows(self.inputs.m0_series_file, len(m0_times)), m0_times) if len(m0_times) else None
         means, t1 = group_means(rows, claimed.groups[controls]), t1_gray(claimed.field_strength)
@@ -105,6 +115,24 @@ class FitR1(Step):
         if not times.all() or recovery_angle(shown) < 90:
             return None
         return self._recovery(rows, times, slice_delay * shown.presaturated, brain)
+
+    def _from_train(self, rows: Array, slice_delay: Array, brain: Brain, record: Record) -> Array | None:
+        """The controls (voxels, volumes) of a Look-Locker series."""
+        claimed = self.inputs.acquisition
+        train = control_train(claimed)
+        means = group_means(rows, np.searchsorted(train.times, claimed.readout_times[claimed.is_type("control")]))
+        if claimed.presaturation_stated:
+            fit = look_locker.fit_train(means, train, slice_delay)
+        else:
+            fit, presaturated = look_locker.fit_either_train(means, train, slice_delay, t1_gray(claimed.field_strength))
+            if presaturated != claimed.presaturated:
+                record.notes.append(preparation_note(replace(claimed, presaturated=presaturated)))
+        if np.median(fit.residual) > look_locker.LARGEST_RESIDUAL:
+            cause = f"the controls do not follow a Look-Locker curve at {train.flip_angle:g}°"
+            record.weigh(Doubt("timing", cause, "check FlipAngle, and that PostLabelingDelay is in the volumes' order"))
+            return None
+        self.give(fitted_m0_file=brain.save("m0", fit.m0))
+        return fit.rate
 
     def _recovery(self, rows: Array, times: Array, slice_delay: Array, brain: Brain) -> Array | None:
         first = slice_delay <= np.median(slice_delay)

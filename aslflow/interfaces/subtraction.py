@@ -15,6 +15,7 @@ from aslflow.interfaces.base import (
     paradigm_input,
     traits,
 )
+from aslflow.methods.acquisition import Acquisition
 from aslflow.methods.grid import Array
 from aslflow.methods.motion.realignment import head_radius, in_millimeters
 from aslflow.methods.quality import repeats
@@ -25,6 +26,7 @@ from aslflow.record import Record
 
 _SOURCES = {"pairwise": "ye1997", "adjacent": "kim1995", "surround": "wong1997", "sinc": "aguirre2002"}
 _LEAST_KEPT = 0.75
+_DELTAM = "Mean control minus label, for each timing in Acquisition"
 
 
 def _without(keep: Array, unwanted: Array, groups: Array) -> Array:
@@ -39,18 +41,21 @@ def motion_in_millimeters(motion: list[list[float]] | None, brain: Brain, volume
     return in_millimeters(parameters, head_radius(brain.mask, brain.zooms))
 
 
-class _Inputs(Inputs):
+class DifferenceInputs(Inputs):
     in_file = File(exists=True, mandatory=True, desc="ASL series, realigned")
     acquisition = acquisition_input()
     mask_file = mask_input()
-    method = traits.Enum(*_SOURCES, usedefault=True, desc="which volumes are subtracted from which")
     motion = traits.List(desc="from Realign (mm, rad): signal that follows it is regressed out")
-    keep_outliers = traits.Bool(False, usedefault=True, desc="drop no pairs")
+    keep_outliers = traits.Bool(False, usedefault=True, desc="drop no pairs, or cycles")
+
+
+class _Inputs(DifferenceInputs):
+    method = traits.Enum(*_SOURCES, usedefault=True, desc="which volumes are subtracted from which")
     tissue_file = File(exists=True, desc="tissue classes, for SCORE's structural step")
     paradigm = paradigm_input()
 
 
-class _Outputs(Outputs):
+class DifferenceOutputs(Outputs):
     deltam_file = File(desc="mean control minus label for each of `acquisition.timings` (the series' units)")
     differences_file = File(desc="the differences over time (the series' units)")
     difference_volumes = traits.List(desc="the volume at which each difference stands")
@@ -63,10 +68,12 @@ class _Outputs(Outputs):
 class Subtract(Step):
     """Drop outlying pairs, regress out motion, subtract label from control and average each timing."""
 
-    input_spec, output_spec = _Inputs, _Outputs
+    input_spec, output_spec = _Inputs, DifferenceOutputs
 
     def _run(self, record: Record) -> None:
         acquisition, paradigm = self.inputs.acquisition, self.given("paradigm")
+        if acquisition.encoding:
+            raise InputError("it is time-encoded, and has no pairs", "use DecodeHadamard", self.inputs.in_file)
         brain, pairs = Brain.of(self.inputs.in_file, self.given("mask_file")), pair_volumes(acquisition)
         if not len(pairs):
             raise InputError("it has no pairs or differences", "check aslcontext.tsv", self.inputs.in_file)
@@ -75,7 +82,7 @@ class Subtract(Step):
         used, dropped = (np.isin(np.arange(rows.shape[1]), pairs[which]) for which in (keep, ~keep))
         if self.given("motion") and acquisition.has_pairs:
             rows = self._without_motion(rows, brain, used, record)
-        self._save(average(rows, acquisition, self.inputs.method, keep, paradigm), brain, record)
+        save_averages(self, average(rows, acquisition, self.inputs.method, keep, paradigm), acquisition, brain, record)
         if acquisition.has_pairs:
             self.give(control_file=brain.save("control", static_means(rows, acquisition, used, paradigm)))
             record.facts["Subtraction"] = self.inputs.method
@@ -94,14 +101,11 @@ class Subtract(Step):
             keep = _without(keep, strange, acquisition.groups[pair_volumes(acquisition)[:, 0]])
             rule = "their distance from the median" + ("" if tissues is None else " and by SCORE [@dolui2017]")
             record.methods.append(f"Outlying pairs ({count - keep.sum()} of {count}) were dropped by {rule}.")
-        record.measures |= {"n_pairs_kept": int(keep.sum()), "n_pairs": count}
+        note_kept(keep, "pairs", record)
         if strange.any():
             record.weigh(repeats.strangers_doubt(strange, dropped=not keep[strange].any()))
         if not self.given("paradigm"):
             record.weigh(*repeats.pattern_doubts(levels, acquisition, ~strange))
-        if keep.mean() < _LEAST_KEPT:
-            cause, remedy = f"{count - keep.sum()} of {count} pairs were dropped as outliers", "look at the motion"
-            record.weigh(Doubt("outliers", cause, remedy, size="the pairs that are left may be spoiled too"))
         return keep
 
     def _without_motion(self, rows: Array, brain: Brain, used: Array, record: Record) -> Array:
@@ -113,17 +117,34 @@ class Subtract(Step):
             record.methods.append(f"Principal components of the motion ({components}) were regressed out.")
         return rows
 
-    def _save(self, averages: Averages, brain: Brain, record: Record) -> None:
-        if not averages.deltam.any():
-            raise InputError("label and control are identical", "check aslcontext.tsv and the conversion from DICOM")
-        deltam = brain.save("deltam", averages.deltam)
-        record.add_file("deltam", deltam, "arbitrary", "Mean control minus label, for each timing in Acquisition")
-        record.files["deltam"]["PostLabelingDelay"] = [timing.delay for timing in self.inputs.acquisition.timings]
-        record.backdrops["differences_file"] = brain.save("differences", averages.differences.values)
-        self.give(
-            deltam_file=deltam,
-            differences_file=record.backdrops["differences_file"],
-            difference_volumes=averages.differences.volumes.tolist(),
-            noise_file=None if averages.noise is None else brain.save("noise", averages.noise),
-            repeats=averages.repeats.tolist(),
+
+def note_kept(keep: Array, what: str, record: Record) -> None:
+    """Record how many pairs or cycles were kept, and doubt a run that lost many."""
+    record.measures |= {"n_pairs_kept": int(keep.sum()), "n_pairs": len(keep)}
+    if keep.mean() < _LEAST_KEPT:
+        cause = f"{len(keep) - keep.sum()} of {len(keep)} {what} were dropped as outliers"
+        record.weigh(
+            Doubt("outliers", cause, "look at the motion", size=f"the {what} that are left may be spoiled too")
         )
+
+
+def save_averages(step: Step, averages: Averages, acquisition: Acquisition, brain: Brain, record: Record) -> None:
+    """Write the differences of a step with `DifferenceOutputs`."""
+    if not averages.deltam.any():
+        raise InputError("label and control are identical", "check aslcontext.tsv and the conversion from DICOM")
+    deltam = record.add_file("deltam", brain.save("deltam", averages.deltam), "arbitrary", _DELTAM)
+    record.files["deltam"] |= timing_keys(acquisition)
+    record.backdrops["differences_file"] = brain.save("differences", averages.differences.values)
+    step.give(
+        deltam_file=deltam,
+        differences_file=record.backdrops["differences_file"],
+        difference_volumes=averages.differences.volumes.tolist(),
+        noise_file=None if averages.noise is None else brain.save("noise", averages.noise),
+        repeats=averages.repeats.tolist(),
+    )
+
+
+def timing_keys(acquisition: Acquisition) -> dict[str, list[float]]:
+    """What the JSON of the mean differences says of each of their volumes (s)."""
+    keys = {"PostLabelingDelay": [timing.delay for timing in acquisition.timings]}
+    return keys | ({"EchoTime": [timing.echo for timing in acquisition.timings]} if acquisition.echo_times else {})

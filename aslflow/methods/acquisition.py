@@ -1,8 +1,8 @@
 """What was acquired, in seconds and one value a volume."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from aslflow.methods.grid import Array
 ASL_TYPES = ("control", "label", "deltam")
 # An inversion recovery has four unknowns in each voxel.
 LEAST_INVERSION_TIMES = 5
+PER_VOLUME = ("volume_types", "delays", "durations", "crushers", "volume_times", "repetition_times", "echo_times")
 
 
 class Timing(NamedTuple):
@@ -23,6 +24,30 @@ class Timing(NamedTuple):
     duration: float
     crusher: float = 0.0
     echo: float = 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Encoding:
+    """Time encoding: the labelling is cut into blocks, each of which is label in half of a cycle's volumes.
+
+    Attributes
+    ----------
+    positions : each volume's place in its cycle, from 0; −1 where it is not used.
+    delays, durations : each block's (s), in the order of the matrix's rows after the first.
+    matrix : a row for no block and then one for each, and a column for each place: +1 control, −1 label.
+        None where the sidecar gives only its `name`, or not even that.
+    """
+
+    positions: tuple[int, ...]
+    delays: tuple[float, ...]
+    durations: tuple[float, ...]
+    matrix: tuple[tuple[int, ...], ...] | None = None
+    name: str = ""
+
+    @property
+    def size(self) -> int:
+        """The number of volumes in a cycle, for each echo."""
+        return len(self.delays) + 1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,6 +74,9 @@ class Acquisition:
         rival; `stored_scale_expected` unless most such scans are without it.
         `stored_scale_name` is its name among the constants, and `stored_scale_reason` says what it is.
     echo_times : each volume's echo time (s), where the series has several; else empty.
+    look_locker : whether the delays are the readouts, at `flip_angle`, that follow one label.
+    encoding : that of a time-encoded series. Its volumes are then all "control", with the timing of the whole
+        labelling, and `decoded` describes its blocks.
     cbf_factor : what turns stored `cbf` volumes into mL/100g/min; None if their units are not those of a flow.
     """
 
@@ -82,6 +110,8 @@ class Acquisition:
     spin_echo: bool = False
     cbf_factor: float | None = 1.0
     echo_times: tuple[float, ...] = ()
+    look_locker: bool = False
+    encoding: Encoding | None = None
 
     @property
     def pulsed(self) -> bool:
@@ -101,7 +131,7 @@ class Acquisition:
     @property
     def inversion_recovery(self) -> bool:
         """Whether the static tissue is recovering from an inversion: FAIR with nothing else applied."""
-        return self.fair and self.has_pairs and not (self.presaturated or self.suppressed)
+        return self.fair and self.has_pairs and not (self.presaturated or self.suppressed or self.look_locker)
 
     @property
     def inversion_series(self) -> bool:
@@ -146,6 +176,51 @@ class Acquisition:
         """The distinct delays and durations (s) from which flow is taken."""
         timings = self.timings
         return {timings[index][:2] for index in self.flow_timings}
+
+    @property
+    def first_echoes(self) -> Array:
+        """Which of `timings` are read at the shortest echo time, to which M0 belongs."""
+        echoes = np.array([timing.echo for timing in self.timings])
+        return echoes == echoes.min()
+
+    @property
+    def decoded(self) -> "Acquisition":
+        """A time-encoded series as its differences, by cycle, block and echo; any other series as it is."""
+        if self.encoding is None:
+            return self
+        echoes = sorted({timing.echo for timing in self.timings})
+        cycles = int(np.sum(self.groups >= 0)) // (self.encoding.size * len(echoes))
+        blocks = list(zip(self.encoding.delays, self.encoding.durations))
+        delays, durations, echo_times = zip(*((*block, echo) for block in blocks * cycles for echo in echoes))
+        crusher = self.timings[0].crusher
+        return replace(
+            self,
+            volume_types=("deltam",) * len(delays),
+            delays=delays,
+            durations=durations,
+            crushers=(crusher,) * len(delays) if crusher else (),
+            echo_times=echo_times if self.echo_times else (),
+            volume_times=(),
+            repetition_times=(),
+            encoding=None,
+        )
+
+    def take(self, volumes: Array) -> "Acquisition":
+        """The acquisition of a series that holds these volumes, by their indices."""
+
+        def taken(values: tuple[Any, ...]) -> tuple[Any, ...]:
+            return tuple(values[volume] for volume in volumes) if values else ()
+
+        encoding = self.encoding and replace(self.encoding, positions=taken(self.encoding.positions))
+        lists: dict[str, Any] = {name: taken(getattr(self, name)) for name in PER_VOLUME}
+        one_echo = len(set(np.array(lists["echo_times"] or [0.0] * len(volumes))[self.groups[volumes] >= 0])) < 2
+        if one_echo:
+            lists["echo_times"] = ()
+        return replace(self, encoding=encoding, **lists)
+
+    def echo_volumes(self, echo: int) -> Array:
+        """The indices of the volumes of one echo, counted from the shortest; −1 is the longest."""
+        return np.flatnonzero(np.array(self.echo_times) == sorted({timing.echo for timing in self.timings})[echo])
 
     def is_type(self, *volume_types: str) -> Array:
         """Which volumes are of one of these types."""

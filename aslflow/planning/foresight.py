@@ -12,11 +12,11 @@ from aslflow.planning.plan_types import Plan
 
 def foreseen_doubts(plan: Plan) -> Iterator[Doubt]:
     """Those that are certain, and those that only the images can still refute."""
-    acquisition, t1 = plan.acquisition, plan.constants.t1_tissue
+    acquisition, t1 = plan.imaged, plan.constants.t1_tissue
     if not plan.uses_m0:
         return
     undecided = list(plan.m0.suspicions.values())
-    if plan.m0_source == "control" and plan.r1_source != "control":
+    if plan.m0_source == "control" and plan.r1_source != "control" and not acquisition.look_locker:
         slice_delay = np.array(acquisition.slice_times or [0.0])
         yield from controls.unknown_preparation(acquisition, slice_delay, t1)
         yield from m0.short_recovery(

@@ -17,6 +17,8 @@ def idle_options(plan: Plan, run: Run, settings: Settings) -> list[str]:
         "subtraction": (acquisition.has_pairs and not run.fast_casl, "no pairs are subtracted"),
         "keep_outliers": (model.uses_differences and model.drops_outliers and not run.fast_casl, "none is dropped"),
         "m0_scale": (calibrates, "no M0 image enters its flow"),
+        "m0_from_controls": (plan.m0_source == "suppressed", "it is for suppressed controls without any M0"),
+        "hematocrit": ("t1_blood" in model.constants_used, "the T1 of blood does not enter its flow"),
         "smooth_kernel": (calibrates, "no M0 image enters its flow"),
         "arterial_threshold": (plan.finds_arteries, "that needs uncrushed differences and an M0"),
         "r1_gm": (plan.segmentation == "r1", "tissue is not classified by R1; see --segmentation"),

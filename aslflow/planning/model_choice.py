@@ -15,10 +15,11 @@ _LEAST_TR_RATIO = 1.5
 def choose_model(situation: Situation) -> str:
     """The name of the model: the one that was asked for, else the first in the table that applies."""
     models, asked = all_models(), situation.settings.model
-    labeling = situation.acquisition.labeling
-    possible = [name for name, model in models.items() if labeling in model.labelings or not model.uses_differences]
+    acquisition = situation.acquisition
+    possible = [name for name, model in models.items() if model.describes(acquisition) or not model.uses_differences]
     if asked not in ("auto", *possible):
-        raise InputError(f"--model {asked} is not for {labeling}", "use --model auto")
+        sequence = f"{acquisition.labeling} {'with' if acquisition.look_locker else 'without'} a Look-Locker readout"
+        raise InputError(f"--model {asked} is not for {sequence}", "use --model auto")
     name = next(name for name in possible if models[name].applies(situation))
     # Stored flow leaves nothing for another model to compute.
     name = name if asked == "auto" or not models[name].uses_differences else asked
@@ -30,7 +31,12 @@ def choose_model(situation: Situation) -> str:
 def choose_r1(run: Run, acquisition: Acquisition, m0: M0Choice) -> str | None:
     """The best source of R1: "saturation", "inversion", "map", "m0", "control" or None."""
     times = m0.times if m0.times and m0.flip_angle == 90 and not m0.preparation_times else (1.0,)
-    controls = acquisition.has_pairs and not (acquisition.suppressed or acquisition.inversion_recovery)
+    controls = (
+        acquisition.has_pairs
+        and not acquisition.encoding
+        and not acquisition.echo_times
+        and not (acquisition.suppressed or acquisition.inversion_recovery)
+    )
     offers = {
         "saturation": run.saturation_file,
         "inversion": acquisition.inversion_series,

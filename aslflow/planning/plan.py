@@ -2,21 +2,28 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from aslflow.bids.inputs.run import Run
 from aslflow.bids.inputs.tables import read_paradigm
+from aslflow.doubts import Doubt
 from aslflow.errors import InputError
 from aslflow.methods.acquisition import Acquisition
+from aslflow.methods.calibration import suppression
 from aslflow.methods.constants import nominal_field
 from aslflow.methods.models import all_models
 from aslflow.methods.models.base import Model, Situation
 from aslflow.methods.task.paradigm import Paradigm
 from aslflow.planning.constants import choose_constants
 from aslflow.planning.idle_options import idle_options
-from aslflow.planning.m0_choice import check_controls_can_serve, choose_m0_volumes, m0_source
+from aslflow.planning.m0_choice import M0Choice, check_controls_can_serve, choose_m0_volumes, m0_source
 from aslflow.planning.model_choice import choose_model, choose_r1
 from aslflow.planning.plan_types import Plan
 from aslflow.record import Record
 from aslflow.settings import TEMPLATE, Settings
+
+# No gradient echo has signal left this late (s).
+_LONGEST_GRADIENT_ECHO = 0.08
 
 
 def make_plan(run: Run, settings: Settings) -> Plan:
@@ -30,9 +37,12 @@ def make_plan(run: Run, settings: Settings) -> Plan:
 def _make_plan(run: Run, settings: Settings) -> Plan:
     record = Record(notes=list(run.notes))
     record.weigh(*run.doubts)
-    acquisition = _with_bolus(run.acquisition, settings)
-    source, m0 = m0_source(run, acquisition), choose_m0_volumes(run, acquisition, record)
-    r1_source = choose_r1(run, acquisition, m0)
+    acquired = _with_bolus(run.acquisition, settings)
+    paradigm = _paradigm(run, record) if acquired.timings else None
+    imaged = _without_gradient_echoes(acquired, paradigm, record)
+    acquisition = imaged.decoded
+    source, m0 = _m0_source(run, imaged, settings), choose_m0_volumes(run, imaged, record)
+    r1_source = choose_r1(run, imaged, m0)
     situation = Situation(
         acquisition=acquisition,
         settings=settings,
@@ -49,9 +59,10 @@ def _make_plan(run: Run, settings: Settings) -> Plan:
     record.weigh(*model.doubts(situation))
     record.notes += model.notes(situation)
     record.facts |= {"Model": name, "Acquisition": _summary(acquisition), "Readout": _readout(run)}
-    paradigm = _paradigm(run, record) if model.uses_differences else None
+    paradigm = paradigm if model.uses_differences else None
     uses_t1w = bool(run.t1w_file and run.human and "t1w" not in settings.ignore)
     plan = Plan(
+        acquired=acquired,
         acquisition=acquisition,
         constants=constants,
         model=name,
@@ -59,6 +70,7 @@ def _make_plan(run: Run, settings: Settings) -> Plan:
         fits_transit=model.fits_transit_time(situation),
         m0_source=source,
         m0=m0,
+        m0_phase_times=_m0_phase_times(run, m0),
         uses_m0=model.uses_m0(situation),
         r1_source=r1_source,
         finds_arteries=source is not None and not run.fast_casl and _has_arterial_signal(acquisition, settings),
@@ -69,10 +81,43 @@ def _make_plan(run: Run, settings: Settings) -> Plan:
         paradigm=paradigm,
         record=record,
     )
-    if source == "control" and (plan.uses_m0 or plan.finds_arteries):
-        check_controls_can_serve(acquisition)
-    record.notes += _cautions(plan, settings) + idle_options(plan, run, settings)
+    if plan.uses_m0 or plan.finds_arteries:
+        _check_m0(plan, run)
+    record.notes += _cautions(plan, run, settings) + ([] if run.joins_runs else idle_options(plan, run, settings))
     return plan
+
+
+def _without_gradient_echoes(acquired: Acquisition, paradigm: Paradigm | None, record: Record) -> Acquisition:
+    """The first echo alone, where the later ones show BOLD and not the label's T2."""
+    if not acquired.echo_times or acquired.encoding or acquired.spin_echo and not paradigm:
+        return acquired
+    if not paradigm and max(acquired.echo_times) > _LONGEST_GRADIENT_ECHO:
+        return acquired
+    if not paradigm:
+        record.notes.append("these are gradient echoes, which give no exchange time: flow is taken from the first")
+    return acquired.take(acquired.echo_volumes(0))
+
+
+def _m0_source(run: Run, imaged: Acquisition, settings: Settings) -> str | None:
+    from_suppressed = settings.m0_from_controls and imaged.suppressed and imaged.has_pairs
+    return m0_source(run, imaged) or ("suppressed" if from_suppressed else None)
+
+
+def _m0_phase_times(run: Run, m0: M0Choice) -> tuple[float, ...]:
+    times = [run.m0_volumes[index].phase_time for index in m0.volumes if index < len(run.m0_volumes)]
+    return tuple(time for time in times if time is not None)
+
+
+def _check_m0(plan: Plan, run: Run) -> None:
+    imaged = plan.imaged
+    if plan.m0_source == "control" and not imaged.look_locker:
+        check_controls_can_serve(imaged)
+    if plan.m0_source == "suppressed":
+        plan.record.weigh(suppression.judge_controls(imaged, plan.constants.t1_tissue))
+    if imaged.look_locker and any(volume.readout.flip_angle is None for volume in run.m0_volumes):
+        cause = f"the M0 scan has no FlipAngle, and is taken to have the series' {imaged.flip_angle:g}°"
+        error = float(np.sin(np.radians(imaged.excitation_angle))) - 1
+        plan.m0.suspicions["inversion"] = Doubt("m0_mismatch", cause, "add it to the M0's sidecar", error)
 
 
 def _has_arterial_signal(acquisition: Acquisition, settings: Settings) -> bool:
@@ -84,12 +129,12 @@ def _has_arterial_signal(acquisition: Acquisition, settings: Settings) -> bool:
 def _with_bolus(acquisition: Acquisition, settings: Settings) -> Acquisition:
     if settings.bolus_duration is None:
         return acquisition
-    if len({timing.duration for timing in acquisition.timings}) > 1:
+    if len({timing.duration for timing in acquisition.timings}) > 1 or acquisition.encoding:
         raise InputError("--bolus-duration gives one duration, and the run has several", "leave the option out")
     return replace(acquisition, durations=(settings.bolus_duration,) * len(acquisition.durations))
 
 
-def _cautions(plan: Plan, settings: Settings) -> list[str]:
+def _cautions(plan: Plan, run: Run, settings: Settings) -> list[str]:
     """What the user should know of the defaults that this run needs."""
     acquisition, used = plan.acquisition, plan.model_class.constants_used
     efficiency_is_default = "labeling_efficiency" in used and not (
@@ -103,7 +148,7 @@ def _cautions(plan: Plan, settings: Settings) -> list[str]:
             nominal_field(acquisition.field_strength) > 7 and "t1_tissue" in used and settings.t1_tissue is None
         ),
         "differences cannot be aligned, to each other or to an M0: the head is assumed still": (
-            "deltam" in acquisition.volume_types and settings.realign
+            "deltam" in plan.acquired.volume_types and settings.realign and not run.joins_runs
         ),
     }
     return [text for text, applies in cautions.items() if applies]
@@ -144,8 +189,13 @@ def _spaces(run: Run, settings: Settings, has_t1w: bool, record: Record) -> tupl
 def _paradigm(run: Run, record: Record) -> Paradigm | None:
     if run.events_file is None:
         return None
+    acquisition = run.acquisition
     try:
-        paradigm = read_paradigm(run.events_file, run.acquisition.volume_times, record.notes)
+        if acquisition.look_locker or acquisition.encoding:
+            cause = "a task cannot be analysed in Look-Locker or time-encoded ASL"
+            raise InputError(cause, "remove the events to analyse the run as rest", run.events_file)
+        first_echo = acquisition.take(acquisition.echo_volumes(0)) if acquisition.echo_times else acquisition
+        paradigm = read_paradigm(run.events_file, first_echo.volume_times, record.notes)
     except InputError as error:
         record.notes.append("the events cannot be used, so resting CBF is the mean of the whole run")
         record.add_problem(error, "task_failed")
@@ -167,6 +217,8 @@ def _summary(acquisition: Acquisition) -> dict[str, object]:
         "LabelingDuration": [timing.duration for timing in timings],
         "VascularCrushing": [timing.crusher > 0 for timing in timings],
         "BackgroundSuppression": acquisition.suppressed,
+        **({"EchoTime": [timing.echo for timing in timings]} if acquisition.echo_times else {}),
+        **({"LookLocker": True, "FlipAngle": acquisition.flip_angle} if acquisition.look_locker else {}),
         "SliceTimingCorrected": any(acquisition.slice_times),
     }
 

@@ -17,10 +17,13 @@ class Plan:
 
     Attributes
     ----------
+    acquired : the series as it is stored, and realigned.
+    acquisition : what flow is computed from: the same, or its decoded blocks, or its first echo.
     model : a name from the table of models.
     att : the transit time (s) where it is taken as known; None where it is fitted or not needed.
     fits_transit : whether the transit time comes from the data.
-    m0_source : "saturation", "scan", "estimate", "control", "inversion", or None.
+    m0_source : "saturation", "scan", "estimate", "control", "inversion", "suppressed", or None.
+    m0_phase_times : when the M0 volumes are read (s), if they are a Look-Locker train.
     m0 : the volumes of M0 scans that are used.
     uses_m0 : whether the model divides by that M0.
     r1_source : "saturation", "inversion", "map", "m0", "control", or None.
@@ -30,6 +33,7 @@ class Plan:
     record : the constants, assumptions and doubts so far.
     """
 
+    acquired: Acquisition
     acquisition: Acquisition
     constants: Constants
     model: str
@@ -37,6 +41,7 @@ class Plan:
     fits_transit: bool
     m0_source: str | None
     m0: M0Choice
+    m0_phase_times: tuple[float, ...]
     uses_m0: bool
     r1_source: str | None
     finds_arteries: bool
@@ -46,6 +51,16 @@ class Plan:
     uses_t1w: bool
     paradigm: Paradigm | None
     record: Record
+
+    @property
+    def imaged(self) -> Acquisition:
+        """The images of static tissue that go with `acquisition`: for decoded blocks, the encoded series."""
+        return self.acquired if self.acquired.encoding else self.acquisition
+
+    @property
+    def splits_echoes(self) -> bool:
+        """Whether flow is taken from the first of several echoes alone."""
+        return bool(self.acquired.echo_times) and not self.acquisition.echo_times
 
     @property
     def model_class(self) -> type[Model]:

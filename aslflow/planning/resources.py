@@ -25,7 +25,9 @@ def _values(file: Path) -> int:
 
 def run_memory(run: Run) -> float:
     """The peak memory of a run's steps (GB)."""
-    return round(_BASE + _PER_VALUE * _values(run.asl_file) * (2 if run.partner_file else 1) / 2**30, 2)
+    return round(
+        _BASE + _PER_VALUE * _values(run.asl_file) * (1 + bool(run.partner_file) + len(run.echo_files)) / 2**30, 2
+    )
 
 
 def subject_memory(subject_dir: Path, registers: bool) -> float:

@@ -1,5 +1,7 @@
-"""All the analyses of a subject, each with its destination: runs, T1w images, fixed effects and two flip angles."""
+"""All the analyses of a subject, each with its destination: runs, T1w images, and those that join runs."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -9,6 +11,7 @@ from aslflow.bids.inputs.dataset import is_selected
 from aslflow.bids.inputs.run import FlipPair, Run, Subject
 from aslflow.errors import InputError
 from aslflow.planning.destinations import Destinations
+from aslflow.planning.joint import joint_run, split_protocols
 from aslflow.planning.plan import make_plan
 from aslflow.planning.plan_types import Plan
 from aslflow.settings import Settings
@@ -20,6 +23,20 @@ class RunAnalysis(NamedTuple):
     destination: Destination
     run: Run
     plan: Plan
+
+
+class JointAnalysis(NamedTuple):
+    """Runs that differ only in timing, fitted together. `run` describes their mean differences."""
+
+    destination: Destination
+    run: Run
+    plan: Plan
+    members: tuple[RunAnalysis, ...]
+
+    @property
+    def keys(self) -> set[str]:
+        """Its own key, and its members'."""
+        return {self.destination.key, *(member.destination.key for member in self.members)}
 
 
 class T1wAnalysis(NamedTuple):
@@ -62,6 +79,7 @@ class SubjectPlan:
     bids_dir: Path | None
     t1ws: list[T1wAnalysis] = field(default_factory=list)
     runs: list[RunAnalysis] = field(default_factory=list)
+    joints: list[JointAnalysis] = field(default_factory=list)
     combinations: list[Combination] = field(default_factory=list)
     flips: list[FlipAnalysis] = field(default_factory=list)
     failed: list[Failed] = field(default_factory=list)
@@ -69,14 +87,21 @@ class SubjectPlan:
     @property
     def destinations(self) -> list[Destination]:
         """Those of all its analyses."""
-        return [each[0] for kind in (self.failed, self.t1ws, self.runs, self.combinations, self.flips) for each in kind]
+        return [
+            each[0]
+            for kind in (self.failed, self.t1ws, self.runs, self.joints, self.combinations, self.flips)
+            for each in kind
+        ]
 
     def failing(self, key: str, error: InputError) -> "SubjectPlan":
         """The plan with the analysis of this key failed before it starts."""
-        ended = [Failed(each, error) for each in self.destinations if each.key == key and each.kind != "anat"]
+        joints = [joint for joint in self.joints if key in joint.keys]
+        keys = [key, *(joint.destination.key for joint in joints)]
+        ended = [Failed(each, error) for each in self.destinations if each.key in keys and each.kind != "anat"]
         return replace(
             self,
             runs=[each for each in self.runs if each.destination.key != key],
+            joints=[each for each in self.joints if each.destination.key not in keys],
             combinations=[each for each in self.combinations if each.destination.key != key],
             flips=[each for each in self.flips if each.destination.key != key],
             failed=[each for each in self.failed if each.destination.key != key] + ended,
@@ -112,12 +137,30 @@ def plan_subject(subject: Subject, settings: Settings, output_dir: Path, bids_di
             plan.failed.append(Failed(places.of_run(run, str(error)), error))
     t1w_files = dict.fromkeys(each.run.t1w_file for each in plan.runs if each.plan.uses_t1w)
     plan.t1ws.extend(T1wAnalysis(places.of_t1w(file), file) for file in t1w_files if file)
+    plan.joints.extend(_joints(plan, places))
     plan.combinations.extend(_combinations(plan, places))
     for pair in subject.flip_pairs:
         session = [each.destination for each in plan.runs if each.run.entities.get("ses") == pair.entities.get("ses")]
         resting_first = tuple(sorted(session, key=lambda run: "task" in run.entities))
         plan.flips.append(FlipAnalysis(places.of_dual_flip(pair, resting_first), pair, resting_first))
     return plan
+
+
+def _joints(plan: SubjectPlan, places: Destinations) -> Iterator[JointAnalysis]:
+    analyses = {each.run.name: each for each in plan.runs}
+    taken = [destination.entities for destination in plan.destinations if destination.kind == "asl"]
+    for members in split_protocols([(each.run, each.plan) for each in plan.runs]):
+        run, own = joint_run(members, taken), tuple(analyses[member.name] for member, _ in members)
+        if run.entities in taken:
+            continue
+        # Each member was planned under these options, so only a model that cannot use several timings objects.
+        with suppress(InputError):
+            decided = make_plan(run, plan.settings)
+            if decided.model_class.uses_transit_time:
+                taken.append(run.entities)
+                yield JointAnalysis(
+                    places.of_run(run, [each.destination.fingerprint for each in own]), run, decided, own
+                )
 
 
 def _combinations(plan: SubjectPlan, places: Destinations) -> list[Combination]:

@@ -5,11 +5,12 @@ from typing import Any
 from aslflow.environment import offline
 
 with offline():
+    from nipype.interfaces.base import Undefined
     from nipype.interfaces.utility import IdentityInterface, Merge
     from nipype.pipeline import plugins
     from nipype.pipeline.engine import Node, Workflow
 
-__all__ = ["IdentityInterface", "Merge", "Node", "Workflow", "identity_node", "plugins"]
+__all__ = ["IdentityInterface", "Merge", "Node", "Undefined", "Workflow", "identity_node", "plugins"]
 
 
 def identity_node(name: str, *fields: str, **presets: Any) -> Node:

@@ -1,7 +1,12 @@
 """The workflow of one ASL run: its stages in order. The modules `run_*` have the steps of each."""
 
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import Any
+
 from aslflow import interfaces as steps
 from aslflow.bids.inputs.run import Run
+from aslflow.interfaces.echoes import SplitEchoes, StackEchoes
 from aslflow.interfaces.spaces import ResampleMaps
 from aslflow.planning.plan import make_plan
 from aslflow.planning.plan_types import Plan
@@ -32,6 +37,7 @@ def init_asl_wf(
     cbf, cbf_sd : CBF and its standard deviation (mL/100g/min; without M0, relative to the brain's mean).
     att, att_sd, abv : transit time and its standard deviation (s); arterial blood volume (%).
     deltam, m0, reference : mean differences, calibration image and reference image (the series' units).
+    repeats, noise : the pairs behind each mean difference, and the standard deviation of one (the series' units).
     brain_mask, arterial_mask, tissue, r1 : masks; classes (1 grey, 2 white, 3 CSF); R1 (1/s).
     timeseries, deconvolved : flow over time (mL/100g/min).
     activation : the task's maps by name.
@@ -54,19 +60,21 @@ def wire_run(run: Run, plan: Plan, settings: Settings, name: str, own_anatomy: b
         **({} if own_anatomy else {"anatomy": None, "anatomy_record": None}),
     )
     anatomy, anatomy_record = _add_anatomy(wiring, inputnode, run, plan, settings, own_anatomy)
-    aligned = add_alignment(wiring, inputnode, anatomy, run, plan, settings)
+    aligned = add_alignment(
+        wiring,
+        _add_echoes(wiring, inputnode, run, plan),
+        anatomy,
+        run,
+        replace(plan, acquisition=plan.acquired),
+        settings,
+    )
+    aligned, second_echo = _split_echoes(wiring, aligned, plan) if plan.splits_echoes else (aligned, None)
     tissues = add_tissues(wiring, aligned, anatomy, anatomy_record, run, plan, settings)
-    flow = (add_fast_casl if run.fast_casl else add_flow)(wiring, aligned, tissues, run, plan, settings)
-    if settings.pvc:
-        wiring.add(
-            "partial_volume",
-            steps.CorrectPartialVolume(),
-            cbf_file=flow.cbf,
-            mask_file=tissues.mask,
-            fractions_file=tissues.fractions,
-        )
-    _add_spaces(wiring, aligned, tissues, anatomy, run, plan, settings)
-    quality = _add_quality(wiring, aligned, tissues, flow, run, plan)
+    if run.fast_casl:
+        flow = add_fast_casl(wiring, aligned, tissues, run, plan, settings)
+    else:
+        flow = add_flow(wiring, aligned, tissues, second_echo, run, plan, settings)
+    quality = add_results(wiring, aligned, tissues, flow, anatomy, run, plan, settings)
     return wiring.outputnode(
         cbf=flow.cbf,
         cbf_sd=flow.cbf_sd,
@@ -74,6 +82,8 @@ def wire_run(run: Run, plan: Plan, settings: Settings, name: str, own_anatomy: b
         att_sd=flow.att_sd,
         abv=flow.abv,
         deltam=flow.deltam,
+        repeats=flow.repeats,
+        noise=flow.noise,
         m0=flow.m0,
         reference=aligned.reference,
         brain_mask=tissues.mask,
@@ -99,6 +109,57 @@ def _add_anatomy(
         return inputnode.anatomy, inputnode.anatomy_record
     t1w = wiring.add_aside("t1w", t1w_step(run.t1w_file, settings))
     return t1w.anatomy, t1w.record
+
+
+def _add_echoes(wiring: Wiring, inputnode: Ports, run: Run, plan: Plan) -> Any:
+    """The inputs, with the files of all the echoes as one `asl_file`."""
+    if not run.echo_files:
+        return inputnode
+    stack = wiring.add(
+        "stack_echoes",
+        StackEchoes(echo_files=[str(file) for file in run.echo_files], record=plan.record.as_dict()),
+        in_file=inputnode.asl_file,
+    )
+    return SimpleNamespace(asl_file=stack.out_file, m0_file=inputnode.m0_file)
+
+
+def _split_echoes(wiring: Wiring, aligned: Aligned, plan: Plan) -> tuple[Aligned, Port]:
+    """The first echo in the series' place, and the second."""
+    split = wiring.add(
+        "split_echoes",
+        SplitEchoes(acquisition=plan.acquired),
+        in_file=aligned.series,
+        shifts=aligned.shifts,
+        motion=aligned.motion,
+        displacement=aligned.displacement,
+    )
+    first = aligned._replace(
+        series=split.first_file, shifts=split.shifts, motion=split.motion, displacement=split.displacement
+    )
+    return first, split.second_file
+
+
+def add_results(
+    wiring: Wiring,
+    aligned: Aligned,
+    tissues: Tissues,
+    flow: Flow,
+    anatomy: Port | None,
+    run: Run,
+    plan: Plan,
+    settings: Settings,
+) -> Ports:
+    """Correct for partial volume, go to the other spaces, and measure; give the outputs of `MeasureQuality`."""
+    if settings.pvc:
+        wiring.add(
+            "partial_volume",
+            steps.CorrectPartialVolume(),
+            cbf_file=flow.cbf,
+            mask_file=tissues.mask,
+            fractions_file=tissues.fractions,
+        )
+    _add_spaces(wiring, aligned, tissues, anatomy, run, plan, settings)
+    return _add_quality(wiring, aligned, tissues, flow, run, plan)
 
 
 def _add_spaces(
@@ -129,7 +190,7 @@ def _add_spaces(
 def _add_quality(wiring: Wiring, aligned: Aligned, tissues: Tissues, flow: Flow, run: Run, plan: Plan) -> Ports:
     return wiring.add(
         "quality",
-        steps.MeasureQuality(volumes=len(plan.acquisition.volume_types), human=run.human),
+        steps.MeasureQuality(volumes=None if run.joins_runs else len(plan.imaged.volume_types), human=run.human),
         cbf_file=flow.cbf,
         cbf_sd_file=flow.cbf_sd,
         timeseries_file=flow.timeseries,

@@ -27,12 +27,22 @@ class Flow(NamedTuple):
     deconvolved: Port | None = None
     activation: Port | None = None
     deltam: Port | None = None
+    repeats: Port | None = None
+    noise: Port | None = None
     m0: Port | None = None
     arterial_mask: Port | None = None
     outliers: Port | None = None
 
 
-def add_flow(wiring: Wiring, aligned: Aligned, tissues: Tissues, run: Run, plan: Plan, settings: Settings) -> Flow:
+def add_flow(
+    wiring: Wiring,
+    aligned: Aligned,
+    tissues: Tissues,
+    second_echo: Port | None,
+    run: Run,
+    plan: Plan,
+    settings: Settings,
+) -> Flow:
     """Subtract, calibrate, apply the model, and fit any task."""
     subtract = _add_subtraction(wiring, aligned, tissues, plan, settings) if plan.acquisition.timings else ABSENT
     calibrate = arteries = ABSENT
@@ -53,8 +63,23 @@ def add_flow(wiring: Wiring, aligned: Aligned, tissues: Tissues, run: Run, plan:
         )
         return Flow(stored.cbf_file, deltam=subtract.deltam_file, outliers=subtract.outliers)
     model = add_model(wiring, aligned, tissues, subtract, calibrate.m0_file, arteries.arterial_file, plan, settings)
+    task = ABSENT
+    if plan.paradigm:
+        task = _add_task(wiring, aligned, tissues, second_echo, subtract, model, run, plan, settings)
+    return model_flow(model, plan)._replace(
+        activation=task.maps,
+        deltam=subtract.deltam_file,
+        repeats=subtract.repeats,
+        noise=subtract.noise_file,
+        m0=calibrate.m0_file,
+        arterial_mask=arteries.arterial_file,
+        outliers=subtract.outliers,
+    )
+
+
+def model_flow(model: Ports, plan: Plan) -> Flow:
+    """What the model's own step gives."""
     fit = model if plan.fits_transit else ABSENT
-    task = _add_task(wiring, aligned, tissues, subtract, model, run, plan, settings) if plan.paradigm else ABSENT
     return Flow(
         cbf=model.cbf_file,
         cbf_sd=model.cbf_sd_file,
@@ -62,15 +87,20 @@ def add_flow(wiring: Wiring, aligned: Aligned, tissues: Tissues, run: Run, plan:
         att_sd=fit.att_sd_file,
         abv=fit.abv_file,
         timeseries=model.timeseries_file,
-        activation=task.maps,
-        deltam=subtract.deltam_file,
-        m0=calibrate.m0_file,
-        arterial_mask=arteries.arterial_file,
-        outliers=subtract.outliers,
     )
 
 
 def _add_subtraction(wiring: Wiring, aligned: Aligned, tissues: Tissues, plan: Plan, settings: Settings) -> Ports:
+    if plan.acquired.encoding:
+        return wiring.add(
+            "decode",
+            steps.DecodeHadamard(
+                acquisition=plan.acquired, constants=plan.constants, keep_outliers=settings.keep_outliers
+            ),
+            in_file=tissues.series,
+            mask_file=tissues.mask,
+            motion=aligned.motion,
+        )
     return wiring.add(
         "subtract",
         steps.Subtract(
@@ -95,11 +125,12 @@ def _add_calibration(
         "calibrate",
         steps.Calibrate(
             source=plan.m0_source,
-            acquisition=plan.acquisition,
+            acquisition=plan.imaged,
             constants=plan.constants,
             m0_times=list(plan.m0.times),
             m0_flip_angle=plan.m0.flip_angle,
             preparation_times=list(plan.m0.preparation_times),
+            m0_phase_times=list(plan.m0_phase_times),
             may_be_relaxed=plan.m0.may_be_relaxed,
             suspicions=plan.m0.suspicions,
             m0_estimate=run.m0_estimate,
@@ -118,6 +149,7 @@ def _add_task(
     wiring: Wiring,
     aligned: Aligned,
     tissues: Tissues,
+    second_echo: Port | None,
     subtract: Ports,
     model: Ports,
     run: Run,
@@ -136,6 +168,7 @@ def _add_task(
         in_file=tissues.series,
         mask_file=tissues.mask,
         motion=aligned.motion,
+        bold_file=second_echo,
         outliers=subtract.outliers,
         unit_file=model.unit_file,
     )

@@ -8,11 +8,12 @@ from aslflow.bids.derivatives.store import Destination
 from aslflow.bids.inputs.dataset import read_subject
 from aslflow.bids.inputs.run import Run, Subject
 from aslflow.interfaces.publishing import Publish, RaiseFailures, ReportSubject
-from aslflow.planning.subject import Failed, RunAnalysis, SubjectPlan, plan_subject
+from aslflow.planning.subject import Failed, JointAnalysis, RunAnalysis, SubjectPlan, plan_subject
 from aslflow.record import Record, as_failure
 from aslflow.settings import Settings
 from aslflow.workflows.across_runs import init_combination_wf, init_dual_flip_wf
 from aslflow.workflows.anatomy import init_finished_t1w_wf, init_t1w_wf
+from aslflow.workflows.joint import FROM_EACH_RUN, init_joint_wf
 from aslflow.workflows.nipype import Workflow
 from aslflow.workflows.publishing import add_publishing, opening_record, workflow_name
 from aslflow.workflows.run import wire_run
@@ -24,9 +25,10 @@ def init_subject_wf(
 ) -> Workflow:
     """Build the workflow that analyses a subject's runs, and writes all that the command would write for them.
 
-    That is their BIDS derivatives, fixed effects over the runs of a task, two flip angles if `settings` ask for
-    them, and the subject's page. Each T1w is processed once, and not at all if `output_dir` has its results.
-    A run that fails does not stop the others; running the workflow then ends by raising its message.
+    That is their BIDS derivatives; a joint fit of runs that differ in timing; fixed effects over the runs of a task;
+    two flip angles, if `settings` ask for them; and the subject's page. Each T1w is processed once, and not at all
+    if `output_dir` has its results. A run that fails does not stop the others; running the workflow then ends by
+    raising its message.
 
     Parameters
     ----------
@@ -103,14 +105,29 @@ def wire_subject(
         is_finished = t1w.destination.key in finished
         anatomies[t1w.file] = wiring.nest((init_finished_t1w_wf if is_finished else init_t1w_wf)(t1w, plan))
         endings |= {} if is_finished else {t1w.destination.key: anatomies[t1w.file].ending}
-    for analysis in (analysis for analysis in plan.runs if analysis.destination.key not in finished):
+
+    def nest_with_anatomy(
+        workflow: Workflow, analysis: RunAnalysis | JointAnalysis, into: str, **feeds: Port | None
+    ) -> Ports:
         anatomy = anatomies[analysis.run.t1w_file] if analysis.plan.uses_t1w else ABSENT
-        endings[analysis.destination.key] = wiring.nest(
-            _init_published_run_wf(analysis, plan),
-            "asl_wf.inputnode",
-            anatomy=anatomy.anatomy,
-            anatomy_record=anatomy.record,
-        ).ending
+        outputs = wiring.nest(workflow, into, anatomy=anatomy.anatomy, anatomy_record=anatomy.record, **feeds)
+        endings[analysis.destination.key] = outputs.ending
+        return outputs
+
+    results = {
+        analysis.destination.key: nest_with_anatomy(
+            _init_published_run_wf(analysis, plan), analysis, "asl_wf.inputnode"
+        )
+        for analysis in plan.runs
+        if analysis.destination.key not in finished
+    }
+    for joint in (each for each in plan.joints if each.destination.key not in finished):
+        workflow, members = init_joint_wf(joint, plan), [results[each.destination.key] for each in joint.members]
+        lists = {
+            field: wiring.merge(f"{field}_for_{workflow.name}", [getattr(member, field) for member in members])
+            for field in FROM_EACH_RUN
+        }
+        nest_with_anatomy(workflow, joint, "inputnode", **lists)
 
     def add_later(workflow: Workflow, destination: Destination, runs: Sequence[Destination]) -> None:
         before = wiring.merge(f"before_{workflow.name}", [endings[run.key] for run in runs if run.key in endings])
@@ -136,8 +153,10 @@ def _init_published_run_wf(analysis: RunAnalysis, subject: SubjectPlan) -> Workf
     destination, run, plan = analysis
     wiring = Wiring(workflow_name(destination.key))
     opened = replace(plan, record=opening_record(destination, plan.record))
-    wiring.record = wiring.nest(wire_run(run, opened, subject.settings, "asl_wf", own_anatomy=False)).record
-    return wiring.outputnode(ending=add_publishing(wiring, destination, subject.bids_dir, run.asl_file))
+    outputs = wiring.nest(wire_run(run, opened, subject.settings, "asl_wf", own_anatomy=False))
+    wiring.record = outputs.record
+    ending = add_publishing(wiring, destination, subject.bids_dir, run.asl_file)
+    return wiring.outputnode(ending=ending, **{field: getattr(outputs, field) for field in FROM_EACH_RUN})
 
 
 def _add_failure(wiring: Wiring, failed: Failed, plan: SubjectPlan) -> Port:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from aslflow.environment import offline
-from aslflow.workflows.nipype import Merge, Node, Workflow, identity_node
+from aslflow.workflows.nipype import Merge, Node, Undefined, Workflow, identity_node
 
 
 class Port(NamedTuple):
@@ -52,7 +52,9 @@ class Wiring:
         return self._connect(identity_node("inputnode", **presets), {})
 
     def add(self, name: str, step: Any, **feeds: Port | None) -> Ports:
-        """Add a step that extends the record."""
+        """Add a step that extends the record. Only the first keeps one that it was given."""
+        if self.record is not None:
+            step.inputs.record = Undefined
         outputs = self.add_aside(name, step, record=self.record, **feeds)
         self.record = outputs.record
         return outputs

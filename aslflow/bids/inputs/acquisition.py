@@ -6,11 +6,13 @@ from dataclasses import replace
 
 from aslflow.bids.images import Header
 from aslflow.bids.inputs import sequence, timing, vendors
-from aslflow.bids.inputs.readout import DEGREES, is_spin_echo
+from aslflow.bids.inputs.encoding import as_encoded, read_encoding, whole_labeling
+from aslflow.bids.inputs.look_locker import is_look_locker
+from aslflow.bids.inputs.readout import DEGREES, echo_times, is_spin_echo
 from aslflow.bids.inputs.sidecar import Sidecar
 from aslflow.bids.inputs.timing import LONGEST_DELAY
 from aslflow.doubts import Doubt
-from aslflow.methods.acquisition import ASL_TYPES, Acquisition
+from aslflow.methods.acquisition import ASL_TYPES, Acquisition, Encoding
 from aslflow.methods.constants import SUPPRESSION_PULSE_EFFICIENCY
 
 # Longer than this (s), a slice's time is in milliseconds.
@@ -19,24 +21,24 @@ _LONGEST_READOUT = 10.0
 _SHORTEST_TRAIN = 0.02
 
 _DESCRIPTIONS = ("ArterialSpinLabelingType", "PASLType", "PulseSequenceType", "PulseSequenceDetails")
-_DESCRIPTIONS_TOO = ("SeriesDescription", "ProtocolName", "SequenceName", "PCASLType", "LabelingType")
 
 
 def read_acquisition(sidecar: Sidecar, types: tuple[str, ...], header: Header) -> Acquisition:
     """Check a sidecar against its image and say what was acquired."""
-    _refuse_unsupported(sidecar, types)
+    _refuse_unnamed_vsasl(sidecar)
     vendors.mend_labeling(sidecar, types)
     labeling = str(sidecar.choice("ArterialSpinLabelingType", ("PCASL", "CASL", "PASL", "VSASL")))
     sidecar.require(*_required_keys(sidecar, labeling, header))
     pulsed = labeling == "PASL"
-    durations, slice_saturation = _pulsed_bolus(sidecar, types) if pulsed else (_durations(sidecar, types), 0.0)
+    encoding = read_encoding(sidecar, types)
+    delays, durations, slice_saturation = _timing(sidecar, types, labeling, encoding)
     suppressed, pulses, pulse_times = _suppression(sidecar)
     slice_times, slice_axis = _slice_timing(sidecar, header)
     presaturated = sidecar.flag("InPlanePresaturation")
     acquisition = Acquisition(
         labeling=labeling,
         volume_types=_without_unlabeled(types, durations, sidecar),
-        delays=_times_per_volume(sidecar, "PostLabelingDelay", len(types)),
+        delays=delays,
         durations=durations,
         field_strength=sequence.field_strength(sidecar),
         crushers=_crushers(sidecar, len(types)),
@@ -54,8 +56,13 @@ def read_acquisition(sidecar: Sidecar, types: tuple[str, ...], header: Header) -
         flip_angle=_flip_angle(sidecar, types),
         saturation_delay=next(iter(sidecar.seconds("SaturationDelay", LONGEST_DELAY)), None) or None,
         spin_echo=is_spin_echo(sidecar),
+        echo_times=_several_echoes(sidecar, types),
         cbf_factor=_cbf_factor(sidecar) if "cbf" in types else 1.0,
     )
+    if encoding:
+        acquisition = as_encoded(acquisition, encoding)
+    elif is_look_locker(acquisition, sidecar):
+        acquisition = replace(acquisition, look_locker=True, spin_echo=False)
     acquisition = vendors.with_stored_scale(_with_repetitions(acquisition, sidecar, header), sidecar)
     timing.check_timing(acquisition, sidecar, header)
     sequence.check_sequence(acquisition, sidecar)
@@ -63,11 +70,15 @@ def read_acquisition(sidecar: Sidecar, types: tuple[str, ...], header: Header) -
 
 
 def _with_repetitions(acquisition: Acquisition, sidecar: Sidecar, header: Header) -> Acquisition:
-    """No repetition can end before its own labelling and delay."""
+    """No repetition can end before its own labelling and delay, or before a label's last Look-Locker readout."""
     shortest = acquisition.readout_times
+    if acquisition.look_locker:
+        return replace(
+            acquisition, repetition_times=timing.recovery_times(sidecar, header, shortest.max() * (shortest > 0))
+        )
     return replace(
         acquisition,
-        volume_times=timing.volume_times(sidecar, header, shortest),
+        volume_times=timing.volume_times(sidecar, header, shortest, acquisition.echo_times),
         repetition_times=timing.recovery_times(sidecar, header, shortest),
     )
 
@@ -83,27 +94,37 @@ def _required_keys(sidecar: Sidecar, labeling: str | None, header: Header) -> li
     return keys
 
 
-def _refuse_unsupported(sidecar: Sidecar, types: tuple[str, ...]) -> None:
-    echoes = sidecar.raw("EchoTime")
-    labeled = [str(time) for time, kind in zip(echoes, types) if kind in ASL_TYPES] if isinstance(echoes, list) else []
-    several_echoes = len(set(labeled)) > 1 or isinstance(echoes, list) and len(echoes) not in (1, len(types))
-    encoded = sidecar.mentions(r"hadamard|time.?encod|walsh", *_DESCRIPTIONS, *_DESCRIPTIONS_TOO)
-    named_vsasl = sidecar.mentions(r"velocity.?selective|\bVS.?ASL|^VS[SI]?$", *_DESCRIPTIONS)
-    if named_vsasl and not sidecar.says("^VSASL$", "ArterialSpinLabelingType"):
+def _refuse_unnamed_vsasl(sidecar: Sidecar) -> None:
+    named = sidecar.mentions(r"velocity.?selective|\bVS.?ASL|^VS[SI]?$", *_DESCRIPTIONS)
+    if named and not sidecar.says("^VSASL$", "ArterialSpinLabelingType"):
         cause = "the sidecar tells of velocity-selective ASL, and ArterialSpinLabelingType is not VSASL"
         raise sidecar.error("ArterialSpinLabelingType", cause, "write VSASL, with the keys that the manual lists")
-    unsupported = {
-        "Look-Locker": sidecar.flag("LookLocker"),
-        "multi-echo": several_echoes,
-        "Hadamard-encoded": encoded and "deltam" not in types,
-    }
-    for name, found in unsupported.items():
-        if found:
-            raise sidecar.error("", f"{name} ASL is not supported", "use a tool that models it, or leave the run out")
+
+
+def _several_echoes(sidecar: Sidecar, types: tuple[str, ...]) -> tuple[float, ...]:
+    """Each volume's echo time (s), where the labelled ones have more than one."""
+    times = echo_times(sidecar, len(types))
+    labeled = {time for time, kind in zip(times, types) if kind in ASL_TYPES}
+    if len(labeled) > 1 and 0 in labeled:
+        raise sidecar.error("EchoTime", "EchoTime is 0 for some labelled volumes", "give each its own, in seconds")
+    return tuple(times) if len(labeled) > 1 else ()
 
 
 def _times_per_volume(sidecar: Sidecar, key: str, count: int) -> tuple[float, ...]:
     return tuple(sidecar.per_volume(key, sidecar.seconds(key, LONGEST_DELAY), count))
+
+
+def _timing(
+    sidecar: Sidecar, types: tuple[str, ...], labeling: str, encoding: Encoding | None
+) -> tuple[tuple[float, ...], tuple[float, ...], float]:
+    """Each volume's delay and duration, and the time at which QUIPSS I saturates the slice (s)."""
+    if encoding:
+        if labeling not in ("PCASL", "CASL") or sidecar.flag("LookLocker"):
+            cause = "time encoding is decoded only for continuous labelling, and without a Look-Locker readout"
+            raise sidecar.error("ArterialSpinLabelingType", cause, "check the sidecar, or leave the run out")
+        return *whole_labeling(encoding), 0.0
+    delays = _times_per_volume(sidecar, "PostLabelingDelay", len(types))
+    return (delays, *_pulsed_bolus(sidecar, types)) if labeling == "PASL" else (delays, _durations(sidecar, types), 0.0)
 
 
 def _durations(sidecar: Sidecar, types: tuple[str, ...]) -> tuple[float, ...]:
@@ -203,7 +224,11 @@ def _crushers(sidecar: Sidecar, count: int) -> tuple[float, ...]:
 
 def _flip_angle(sidecar: Sidecar, types: tuple[str, ...]) -> float | None:
     angles = sidecar.per_volume("FlipAngle", sidecar.numbers("FlipAngle", DEGREES), len(types))
-    return next((angle for angle, kind in zip(angles, types) if kind in ASL_TYPES), None)
+    labeled = sorted({angle for angle, kind in zip(angles, types) if kind in ASL_TYPES})
+    if len(labeled) > 1:
+        cause = f"the labelled volumes have several flip angles ({labeled[0]:g}° to {labeled[-1]:g}°), as in QUASAR"
+        raise sidecar.error("FlipAngle", cause, "keep the volumes of one, and mark the others n/a in aslcontext.tsv")
+    return labeled[0] if labeled else None
 
 
 def _cbf_factor(sidecar: Sidecar) -> float | None:

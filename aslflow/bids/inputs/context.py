@@ -35,6 +35,8 @@ def checked_types(words: Sequence[str], volumes: int, file: Path) -> tuple[str, 
 
 def usable_volumes(acquisition: Acquisition) -> tuple[Acquisition, list[str]]:
     """Set aside the volumes that have no partner, and what the scanner derived from volumes that we have."""
+    if acquisition.encoding:
+        return acquisition, []
     types, groups, notes = np.array(acquisition.volume_types, dtype=object), acquisition.groups, []
     spare = sorted(
         volume

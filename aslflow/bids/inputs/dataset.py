@@ -9,13 +9,14 @@ from typing import Any
 from aslflow.bids.derivatives.anatomical import find_lesions
 from aslflow.bids.inputs.context import read_context
 from aslflow.bids.inputs.describe import paired, read_series
+from aslflow.bids.inputs.echoes import join_echoes
 from aslflow.bids.inputs.flips import find_flip_pairs
 from aslflow.bids.inputs.m0 import M0Scans
 from aslflow.bids.inputs.participants import Participants
 from aslflow.bids.inputs.partners import join_partners
 from aslflow.bids.inputs.run import Refusal, Run, Subject
 from aslflow.bids.inputs.sidecar import Sidecar
-from aslflow.bids.names import IMAGE_EXTENSIONS, Inheritance, differing_entities, parse_name
+from aslflow.bids.names import IMAGE_EXTENSIONS, Inheritance, parse_name
 from aslflow.bids.text import read_json
 from aslflow.errors import InputError
 from aslflow.settings import Settings
@@ -119,11 +120,11 @@ def read_subject(bids_dir: str | Path, label: str, settings: Settings | None = N
     subject, asl_files, series = Subject(label), index.images("asl", "perf"), []
     for file in (file for file in asl_files if is_selected(parse_name(file).entities, settings)):
         try:
-            _refuse_echoes(file, asl_files)
             series.append(_read_series(file, inheritance, settings))
         except InputError as error:
             if file.suffix == ".gz" or file.with_suffix(".nii.gz") not in asl_files:
                 subject.refusals.append(Refusal(entities=parse_name(file).entities, error=error))
+    series, subject.refusals = join_echoes(series, subject.refusals)
     runs, refusals = join_partners(series)
     scans = M0Scans(index.images("m0scan", "perf", "fmap"), asl_files, inheritance)
     human = _is_human(root, label)
@@ -142,11 +143,6 @@ def read_subject(bids_dir: str | Path, label: str, settings: Settings | None = N
         refusals += unpaired
     subject.refusals += refusals
     return subject
-
-
-def _refuse_echoes(file: Path, asl_files: list[Path]) -> None:
-    if any(differing_entities(file, other) == {"echo"} for other in asl_files):
-        raise InputError("multi-echo ASL is not supported", "keep only the first echo", file)
 
 
 def _read_series(file: Path, inheritance: Inheritance, settings: Settings) -> Run:

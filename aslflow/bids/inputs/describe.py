@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from aslflow.bids.images import Header, read_header
-from aslflow.bids.inputs import vendors
+from aslflow.bids.inputs import easl, vendors
 from aslflow.bids.inputs.acquisition import read_acquisition
 from aslflow.bids.inputs.context import checked_types, usable_volumes
 from aslflow.bids.inputs.m0_volumes import included_m0, separate_m0
-from aslflow.bids.inputs.readout import read_readouts
+from aslflow.bids.inputs.readout import Readout, read_readouts
 from aslflow.bids.inputs.run import Run
 from aslflow.bids.inputs.sidecar import Sidecar
 from aslflow.bids.inputs.timing import LONGEST_DELAY
@@ -60,7 +60,8 @@ def read_series(asl_file: Path, sidecar: Sidecar, words: Sequence[str], context_
     """A series by itself: before its volumes are paired, and without the files that go with it."""
     header, entities = read_header(asl_file), parse_name(asl_file).entities
     types = checked_types(words, header.volumes, context_file)
-    acquisition = read_acquisition(sidecar, types, header)
+    acquisition = read_acquisition(sidecar, easl.without_sum(asl_file, sidecar, types), header)
+    easl.check_delays(acquisition, sidecar)
     m0_type = str(sidecar.choice("M0Type", ("Separate", "Included", "Estimate", "Absent")))
     if (m0_type == "Included") != ("m0scan" in types) and (m0_type, "m0scan" in types) != ("Separate", True):
         cause = f"M0Type is {m0_type} but {context_file.name} lists {types.count('m0scan')} m0scan volumes"
@@ -78,7 +79,7 @@ def read_series(asl_file: Path, sidecar: Sidecar, words: Sequence[str], context_
         entities=entities,
         asl_file=asl_file,
         acquisition=acquisition,
-        readout=read_readouts(sidecar, len(types))[int((acquisition.groups >= 0).argmax())],
+        readout=_first_echo(read_readouts(sidecar, len(types)), acquisition),
         m0_type=m0_type,
         m0_volumes=tuple(included),
         m0_saturation_time=saturation_time,
@@ -88,6 +89,11 @@ def read_series(asl_file: Path, sidecar: Sidecar, words: Sequence[str], context_
         notes=tuple(sidecar.notes),
         doubts=tuple(sidecar.doubts),
     )
+
+
+def _first_echo(readouts: list[Readout], acquisition: Acquisition) -> Readout:
+    labeled = [readout for readout, group in zip(readouts, acquisition.groups) if group >= 0]
+    return min(labeled or readouts, key=lambda readout: readout.echo_time or 0)
 
 
 def _may_be_human(header: Header, sidecar: Sidecar, acquisition: Acquisition) -> bool:

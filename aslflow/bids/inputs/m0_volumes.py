@@ -25,6 +25,7 @@ class M0Volume:
     ----------
     recovery_time : since the tissue was last saturated: by the readout before, or by a pulse if `saturated`.
     preparation_time : since an inversion or a saturation, of which the keys do not say which; None without one.
+    phase_time : when it is read in a Look-Locker train of its own; None if it is not in one.
     suppressed : whether its sidecar tells of background suppression.
     direction : its file's `dir` entity.
     may_be_relaxed : whether it may have had far longer than `recovery_time`.
@@ -35,6 +36,7 @@ class M0Volume:
     readout: Readout = Readout()
     saturated: bool = False
     preparation_time: float | None = None
+    phase_time: float | None = None
     suppressed: bool = False
     direction: str | None = None
     may_be_relaxed: bool = False
@@ -47,6 +49,8 @@ def separate_m0(
     count = header.volumes
     saturations = [saturation_time] * count if saturation_time else _saturation_times(sidecar, count)
     times = saturations or recovery_times(sidecar, header, SHORTEST_M0_REPETITION)
+    if series.look_locker and not times:
+        times = (max(series.repetition_times, default=0.0),) * count
     if not times or not all(times):
         raise _no_repetition_time(sidecar)
     preparations = _varied_preparations(sidecar, count, np.ones(count, dtype=bool))
@@ -57,12 +61,13 @@ def separate_m0(
         suppressed=bool(sidecar.flag("BackgroundSuppression")),
         direction=parse_name(file).entities.get("dir"),
     )
-    return [
+    volumes = [
         replace(shared, recovery_time=time, readout=readout, preparation_time=preparation)
         for time, readout, preparation in zip(
             times, read_readouts(sidecar, count), preparations or [_lone_inversion(sidecar, series)] * count
         )
     ]
+    return _as_look_locker(volumes, series, sidecar.flag("LookLocker"))
 
 
 def included_m0(
@@ -74,7 +79,7 @@ def included_m0(
     if np.min(np.array(times)[is_m0]) < SHORTEST_M0_REPETITION:
         raise _no_repetition_time(sidecar)
     readouts, preparations = read_readouts(sidecar, count), _varied_preparations(sidecar, count, is_m0)
-    return [
+    volumes = [
         M0Volume(
             file=file,
             recovery_time=times[volume],
@@ -85,6 +90,25 @@ def included_m0(
         )
         for volume in np.flatnonzero(is_m0)
     ]
+    return _as_look_locker(volumes, series, None)
+
+
+def _as_look_locker(volumes: list[M0Volume], series: Acquisition, stated: bool | None) -> list[M0Volume]:
+    """Beside a Look-Locker series, M0 volumes with their own times, or as many as its phases, are such a train."""
+    if not series.look_locker or stated is False:
+        return volumes
+    phases = np.unique(series.readout_times[series.groups >= 0])
+    if all(volume.preparation_time for volume in volumes) and len(volumes) > 2:
+        # Like the series' own, they are counted from the end of any labelling.
+        times = np.array([volume.preparation_time for volume in volumes]) + phases[0] - series.timings[0].delay
+    elif len(volumes) % len(phases) == 0:
+        times = np.resize(phases, len(volumes))
+    elif stated and len(volumes) > 1:
+        cause = f"its {len(volumes)} volumes are Look-Locker phases, and it gives no times for them"
+        raise InputError(cause, "add PostLabelingDelay, with a value for each", volumes[0].file)
+    else:
+        return volumes
+    return [replace(volume, preparation_time=None, phase_time=float(time)) for volume, time in zip(volumes, times)]
 
 
 def _saturation_times(sidecar: Sidecar, count: int) -> list[float]:

@@ -10,9 +10,7 @@ from aslflow.bids.inputs.run import Refusal, Run
 from aslflow.bids.inputs.tables import read_events
 from aslflow.bids.names import differing_entities, shared_entities
 from aslflow.errors import InputError
-from aslflow.methods.acquisition import Acquisition
-
-_PER_VOLUME = ("volume_types", "delays", "durations", "crushers", "volume_times", "repetition_times")
+from aslflow.methods.acquisition import PER_VOLUME, Acquisition
 
 
 def join_partners(series: list[Run]) -> tuple[list[Run], list[Refusal]]:
@@ -33,6 +31,8 @@ def join_partners(series: list[Run]) -> tuple[list[Run], list[Refusal]]:
 
 
 def _only_type(run: Run) -> str | None:
+    if run.acquisition.encoding:
+        return None
     kinds = set(run.acquisition.volume_types) - {"m0scan", "n/a"}
     return kinds.pop() if kinds in ({"control"}, {"label"}) else None
 
@@ -92,7 +92,7 @@ def _fast_casl(control: Run, label: Run) -> Run:
 
 
 def _join_crushed(series: list[Run]) -> list[Run]:
-    resting = [run for run in series if run.events_file is None]
+    resting = [run for run in series if run.events_file is None and not (run.acquisition.encoding or run.echo_files)]
     crushed = [run for run in resting if run.acquisition.timings and all(t.crusher for t in run.acquisition.timings)]
     plain = [run for run in resting if not any(run.acquisition.crushers)]
     runs = list(series)
@@ -107,7 +107,7 @@ def _join_crushed(series: list[Run]) -> list[Run]:
 
 
 def _same_protocol(run: Run, other: Run) -> bool:
-    facts = ("labeling", "suppressed", "has_pairs", "slice_times")
+    facts = ("labeling", "suppressed", "has_pairs", "slice_times", "look_locker")
     alike = all(getattr(run.acquisition, fact) == getattr(other.acquisition, fact) for fact in facts)
     return alike and read_header(run.asl_file).shares_grid(read_header(other.asl_file))
 
@@ -118,7 +118,7 @@ def _concatenate(first: Run, second: Run) -> Run:
 
     joined = {
         name: filled(first.acquisition, name) + filled(second.acquisition, name)
-        for name in _PER_VOLUME
+        for name in PER_VOLUME
         if getattr(first.acquisition, name)
     }
     return replace(

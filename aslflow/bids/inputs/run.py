@@ -34,6 +34,7 @@ class Run(Named):
     ----------
     partner_file : a second series, whose volumes follow those of `asl_file` in `acquisition`: the label run
         of fast CASL, or an uncrushed run.
+    echo_files : the series of the later echoes; `acquisition` has each volume's echoes one after another.
     m0_type : "Separate", "Included", "Estimate" or "Absent".
     m0_files, m0_times : separate M0 scans, and the repetition time of each of their volumes.
     m0_volumes : all that is known of those volumes, or of the included ones; the plan chooses among them.
@@ -43,6 +44,7 @@ class Run(Named):
     saturation_file, saturation_times : a saturation series, and the duration for each of its volumes.
     relaxation_file : an R1 or T1 map.
     human : False where the dataset names another species, or the field of view is too small for a person.
+    joins_runs : whether it is no file, but the mean differences of several runs.
     bids_dir : the dataset that it was read from, if any.
     """
 
@@ -50,6 +52,7 @@ class Run(Named):
     acquisition: Acquisition
     m0_type: str
     partner_file: Path | None = None
+    echo_files: tuple[Path, ...] = ()
     fast_casl: bool = False
     m0_files: tuple[Path, ...] = ()
     m0_times: tuple[float, ...] = ()
@@ -63,6 +66,7 @@ class Run(Named):
     t1w_file: Path | None = None
     events_file: Path | None = None
     human: bool = True
+    joins_runs: bool = False
     bids_dir: Path | None = None
 
     @property

@@ -69,7 +69,12 @@ def _sign_of_other_labeling(labeling: str, sidecar: Sidecar) -> str | None:
 
 def _resembles_look_locker(acquisition: Acquisition, sidecar: Sidecar) -> bool:
     delays = np.unique([timing.delay for timing in acquisition.timings])
-    if "LookLocker" in sidecar or len(delays) < 3 or (acquisition.flip_angle or 90) > _LARGEST_LOOK_LOCKER_ANGLE:
+    if (
+        acquisition.look_locker
+        or "LookLocker" in sidecar
+        or len(delays) < 3
+        or (acquisition.flip_angle or 90) > _LARGEST_LOOK_LOCKER_ANGLE
+    ):
         return False
     evenly_spaced = np.ptp(np.diff(delays)) < 0.1 * np.diff(delays).mean()
     return bool(evenly_spaced and (vendors.reads_phases(sidecar) or not acquisition.spin_echo))

@@ -28,17 +28,24 @@ def recovery_times(sidecar: Sidecar, header: Header, shortest: Array | float = 0
     return _repetitions(sidecar, header, _PREPARATION_FIRST, shortest)
 
 
-def volume_times(sidecar: Sidecar, header: Header, shortest: Array | float = 0.0) -> tuple[float, ...]:
-    """When each volume starts (s); empty if unknown."""
+def volume_times(
+    sidecar: Sidecar, header: Header, shortest: Array | float = 0.0, echo_times: tuple[float, ...] = ()
+) -> tuple[float, ...]:
+    """When each volume starts (s); empty if unknown. With `echo_times`, each echo runs through the same times."""
     if "VolumeTiming" in sidecar:
         times = sidecar.seconds("VolumeTiming", LONGEST_REPETITION * header.volumes)
-        if len(times) != header.volumes or np.any(np.diff(times) <= 0):
+        if len(times) != header.volumes or np.any(np.diff(times) < (0 if echo_times else 1e-9)):
             cause = f"VolumeTiming is not {header.volumes} rising times, one for each volume"
             raise sidecar.error("VolumeTiming", cause, "correct it, or remove it")
         return tuple(times)
     varies = np.ptp(_stated(sidecar, "RepetitionTimePreparation", header)) > 0
     steps = _repetitions(sidecar, header, _PREPARATION_FIRST if varies else _PREPARATION_FIRST[::-1], shortest)
-    return tuple(np.r_[0, np.cumsum(steps)[:-1]].round(9).tolist()) if steps and all(steps) else ()
+    if not steps or not all(steps):
+        return ()
+    starts, echoes = np.zeros(len(steps)), np.array(echo_times or [0.0] * len(steps))
+    for echo in np.unique(echoes):
+        starts[echoes == echo] = np.r_[0, np.cumsum(np.array(steps)[echoes == echo])[:-1]]
+    return tuple(starts.round(9).tolist())
 
 
 def _stated(sidecar: Sidecar, key: str, header: Header) -> Array:
@@ -73,7 +80,8 @@ def _repetitions(sidecar: Sidecar, header: Header, keys: tuple[str, ...], shorte
 def check_timing(acquisition: Acquisition, sidecar: Sidecar, header: Header) -> None:
     """Doubt a timing that cannot have been played as the sidecar tells it."""
     if acquisition.timings:
-        _check_repetition(acquisition, sidecar, header)
+        if not acquisition.look_locker:
+            _check_repetition(acquisition, sidecar, header)
         _check_slices(acquisition, sidecar)
         _check_pulses(acquisition, sidecar)
 

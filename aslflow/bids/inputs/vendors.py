@@ -36,7 +36,7 @@ def _made_by(sidecar: Sidecar, maker: str) -> bool:
     return sidecar.says(_MAKERS[maker], "Manufacturer")
 
 
-def _is_ge_product(sidecar: Sidecar, types: tuple[str, ...]) -> bool:
+def is_ge_product(sidecar: Sidecar, types: tuple[str, ...]) -> bool:
     """GE's 3D spiral sequence, which stores differences and never label or control images."""
     flat = sidecar.text("MRAcquisitionType").upper() == "2D"
     return _made_by(sidecar, "GE") and "deltam" in types and "control" not in types and not flat
@@ -44,7 +44,7 @@ def _is_ge_product(sidecar: Sidecar, types: tuple[str, ...]) -> bool:
 
 def mend_labeling(sidecar: Sidecar, types: tuple[str, ...]) -> None:
     """GE's product labels pseudo-continuously, and a converter may call that CASL (dcm2niix 957)."""
-    if _is_ge_product(sidecar, types) and sidecar.text("ArterialSpinLabelingType").upper() == "CASL":
+    if is_ge_product(sidecar, types) and sidecar.text("ArterialSpinLabelingType").upper() == "CASL":
         sidecar.correct("ArterialSpinLabelingType", "PCASL")
         cause = "ArterialSpinLabelingType is CASL, and GE's 3D sequence is PCASL: it is analysed as PCASL"
         if "LabelingEfficiency" in sidecar:
@@ -56,7 +56,7 @@ def mend_labeling(sidecar: Sidecar, types: tuple[str, ...]) -> None:
 
 def m0_recovery_time(sidecar: Sidecar, types: tuple[str, ...]) -> float | None:
     """GE reads M0 2 s after a saturation, and reports the sequence's TR (ExploreASL 2125). From the ASL sidecar."""
-    return _GE_M0_RECOVERY if _is_ge_product(sidecar, types) else None
+    return _GE_M0_RECOVERY if is_ge_product(sidecar, types) else None
 
 
 def m0_may_be_relaxed(sidecar: Sidecar, types: tuple[str, ...]) -> bool:
@@ -71,7 +71,7 @@ def m0_may_be_relaxed(sidecar: Sidecar, types: tuple[str, ...]) -> bool:
 
 def with_stored_scale(acquisition: Acquisition, sidecar: Sidecar) -> Acquisition:
     """The acquisition with any factor by which its scanner may store differences too large against M0."""
-    if _is_ge_product(sidecar, acquisition.volume_types):
+    if is_ge_product(sidecar, acquisition.volume_types):
         return _with_ge_scale(acquisition, sidecar)
     if _made_by(sidecar, "Siemens") and acquisition.suppressed and not acquisition.slice_times:
         # Some of Siemens' 3D sequences do so, and no key tells which (ASLPrep 292; ExploreASL's quantification).

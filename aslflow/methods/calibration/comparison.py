@@ -62,12 +62,12 @@ def compare_with_controls(
         return Comparison([])
     ratios = controls[tissue] / m0[tissue, None]
     if acquisition.suppressed:
-        return _compare_suppressed(float(np.median(ratios, axis=0).min()))
+        return _compare_suppressed(float(np.median(ratios, axis=0)[acquisition.first_echoes].min()))
     slice_delay = acquisition.slice_delays(mask)[tissue]
-    if not mean_control_times(acquisition, slice_delay).all():
+    if not (acquisition.look_locker or mean_control_times(acquisition, slice_delay).all()):
         return Comparison([])
     shown, excess = _best_preparation(ratios, acquisition, slice_delay, t1)
-    timing = int(mean_control_times(shown, slice_delay)[0].argmax())
+    timing = _most_relaxed(shown, t1)
     remainder = ratios[:, timing] / control_share(shown, slice_delay, t1)[:, timing]
     shading, scatter = _shading(remainder, np.array(np.nonzero(mask)).T[tissue])
     # Where the controls are far from relaxed, the tissues' T1 shades them too: white matter lies deep.
@@ -122,8 +122,13 @@ def _compare_suppressed(ratio: float) -> Comparison:
     return Comparison([Doubt("m0_mismatch", cause, remedy, size="CBF may be from 5% to ten times too high")])
 
 
+def _most_relaxed(acquisition: Acquisition, t1: float) -> int:
+    """The timing whose controls say most of M0, and least of T1 and T2."""
+    return int(np.argmax(control_share(acquisition, np.zeros(1), t1)[0] * acquisition.first_echoes))
+
+
 def _excess(ratios: Array, acquisition: Acquisition, slice_delay: Array, t1: float) -> float:
-    timing = int(mean_control_times(acquisition, slice_delay)[0].argmax())
+    timing = _most_relaxed(acquisition, t1)
     low, high = (
         np.median(ratios[:, timing] / control_share(acquisition, slice_delay, share * t1)[:, timing])
         for share in _T1_SHARES

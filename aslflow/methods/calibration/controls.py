@@ -6,6 +6,7 @@ import numpy as np
 
 from aslflow.doubts import Doubt
 from aslflow.methods.acquisition import Acquisition
+from aslflow.methods.calibration.look_locker import Train, static_share
 from aslflow.methods.calibration.m0 import recovered_share
 from aslflow.methods.grid import Array
 from aslflow.methods.subtraction.schemes import group_means
@@ -36,7 +37,22 @@ def recovery_angle(acquisition: Acquisition) -> float:
 
 def control_share(acquisition: Acquisition, slice_delay: Array, t1: float) -> Array:
     """The share of M0 in each timing's mean control: (voxels, timings)."""
+    if acquisition.look_locker:
+        train = control_train(acquisition)
+        phases = np.searchsorted(
+            train.times,
+            [acquisition.readout_times[acquisition.groups == g][0] for g in range(len(acquisition.timings))],
+        )
+        return static_share(train, np.full(len(slice_delay), t1), slice_delay)[:, phases]
     return recovered_share(mean_control_times(acquisition, slice_delay), t1, recovery_angle(acquisition))
+
+
+def control_train(acquisition: Acquisition) -> Train:
+    """The readouts of a Look-Locker series."""
+    used = acquisition.groups >= 0
+    repetition = max(np.array(acquisition.repetition_times or [0.0] * len(used))[used])
+    times = np.unique(acquisition.readout_times[used])
+    return Train(times, acquisition.excitation_angle, acquisition.presaturated, repetition)
 
 
 def other_preparation(acquisition: Acquisition) -> Acquisition | None:
@@ -63,7 +79,7 @@ def as_the_controls_show(
     m0 : M0 volumes (voxels, n) and their recovery times (s), which pin the curve's far end.
     """
     other = other_preparation(acquisition)
-    if other is None or len({timing[:2] for timing in acquisition.timings}) < 2:
+    if other is None or acquisition.look_locker or len({timing[:2] for timing in acquisition.timings}) < 2:
         return acquisition
     if not control_recovery_times(acquisition)[acquisition.is_type("control")].all():
         return other

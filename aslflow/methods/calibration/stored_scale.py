@@ -17,10 +17,13 @@ _ROUGH_ARRIVAL = 0.3
 
 def rough_flow(deltam: Array, m0: Array, acquisition: Acquisition, constants: Constants) -> float:
     """The size of the brain's mean CBF (mL/100g/min), to within a third, from ΔM (voxels, timings) and M0."""
+    acquisition = acquisition.decoded
     model = KineticModel.of(acquisition, constants)
     unit = model.in_tissue(_ROUGH_ARRIVAL * model.times.max(), 1 / constants.t1_blood)
     ratio = deltam[:, acquisition.flow_timings].mean(axis=0) / m0.mean()
-    return float(np.abs(solve_flow(ratio[None], unit[None], np.ones(len(unit))))[0])
+    return float(
+        np.abs(solve_flow(ratio[None], unit[None], acquisition.first_echoes[acquisition.flow_timings].astype(float)))[0]
+    )
 
 
 def stored_scale(flow: float, acquisition: Acquisition) -> float:

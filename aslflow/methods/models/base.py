@@ -94,6 +94,11 @@ class Model:
     follows_each_volume: ClassVar[bool] = False
 
     @classmethod
+    def describes(cls, acquisition: Acquisition) -> bool:
+        """Whether its physics is that of this kind of sequence at all, so that `--model` may ask for it."""
+        return acquisition.labeling in cls.labelings and not acquisition.look_locker
+
+    @classmethod
     def applies(cls, situation: Situation) -> bool:
         """Whether `--model auto` takes it, if no model before it in the table applies."""
         raise NotImplementedError

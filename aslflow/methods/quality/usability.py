@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from aslflow.doubts import Doubt
-from aslflow.methods.grid import Array, divide, extent, smooth_rows, transform_points
+from aslflow.methods.grid import Array, divide, smooth_rows, transform_points
 
 # The mean CBF (mL/100g/min) that a living brain can have, from old age to childhood or under anaesthesia.
 _PLAUSIBLE_HUMAN = (8.0, 130.0)
@@ -25,7 +25,8 @@ _LEAST_END_RATIO = 0.45
 _END_SHARE = 0.25
 _MOST_CUT_OFF = 0.25
 # A thinner stack (mm) was never meant to hold the brain.
-_THICKEST_SLAB = 45.0
+_THICKEST_SLAB = 60.0
+_FILLED_SLICE = 0.4
 _TERRITORIES = ("posterior", "middle", "anterior")
 
 
@@ -151,8 +152,11 @@ def cut_off_share(mask: Array) -> float:
 
 
 def is_slab(mask: Array, zooms: Array) -> bool:
-    """Whether the image is a few slices by design."""
-    return bool(np.min(mask.shape * zooms) < _THICKEST_SLAB and extent(mask, zooms).min() < _THICKEST_SLAB)
+    """Whether the image is a slab by design: thin, and with brain from its first slice to its last."""
+    axis = int(np.argmin(mask.shape * zooms))
+    areas = mask.sum(axis=tuple({0, 1, 2} - {axis}))
+    filled = min(areas[:2].max(), areas[-2:].max()) > _FILLED_SLICE * areas.max()
+    return bool(mask.shape[axis] * zooms[axis] <= _THICKEST_SLAB and filled)
 
 
 def coverage_doubts(cut_off: float) -> Iterator[Doubt]:
