@@ -8,7 +8,7 @@ import numpy as np
 
 from aslflow.bids.derivatives.writing import write_table
 from aslflow.errors import InputError
-from aslflow.simulate import physics
+from aslflow.simulate import physics, sequences
 from aslflow.simulate.cohorts import crossover
 from aslflow.simulate.dataset import Blocks, Dataset
 from aslflow.simulate.head import Array, Grid, Head, human, pose, rat
@@ -247,6 +247,10 @@ EXPERIMENTS: dict[str, Callable[[Dataset], None]] = {
         wong,
         fast_casl,
         dual_flip,
+        sequences.look_locker,
+        sequences.time_encoded,
+        sequences.split_delays,
+        sequences.two_echo_task,
         cohort,
         crossover,
     )
