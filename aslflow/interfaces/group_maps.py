@@ -126,7 +126,8 @@ def _values(result: Result, space: Space, quantity: Quantity) -> Array:
 
 def _save(name: str, values: Array, units: str, description: str, space: Space, record: Record, **keys: Any) -> None:
     volume = unmask(np.nan_to_num(values).astype(np.float32), space.mask)
-    record.add_file(name, save_image(f"{name.rpartition('/')[2]}.nii.gz", volume, space.affine), units, description)
+    path = save_image(f"{name.rpartition('/')[2]}.nii.gz", volume, space.affine, code=space.code)
+    record.add_file(name, path, units, description)
     record.files[name] |= keys
 
 
