@@ -7,6 +7,7 @@ from contextlib import suppress
 from filelock import FileLock
 
 from aslflow.bids.derivatives import store
+from aslflow.bids.derivatives.description import describe_dataset
 from aslflow.bids.derivatives.store import Destination
 from aslflow.bids.inputs.dataset import read_subject
 from aslflow.errors import InputError, explain
@@ -29,7 +30,7 @@ def process_subject(
     folder = command.output_dir / f"sub-{label}"
     if not (plan.destinations or folder.exists()):
         return []
-    store.describe_dataset(command.output_dir, command.bids_dir)
+    describe_dataset(command.output_dir, command.bids_dir)
     (folder / "log").mkdir(parents=True, exist_ok=True)
     with FileLock(folder / "log" / ".lock"):
         store.remove_partial_files(folder)

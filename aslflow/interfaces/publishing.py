@@ -4,6 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from aslflow.bids.derivatives import store
+from aslflow.bids.derivatives.description import describe_dataset
 from aslflow.bids.derivatives.store import Destination
 from aslflow.interfaces.base import Inputs, Outputs, Step, traits
 from aslflow.record import Record, as_error
@@ -43,7 +44,7 @@ class Publish(Step):
 
     def _run(self, record: Record) -> None:
         destination, bids_dir = self.inputs.destination, self.given("bids_dir") and Path(self.inputs.bids_dir)
-        store.describe_dataset(destination.output_dir, bids_dir)
+        describe_dataset(destination.output_dir, bids_dir)
         files, failures = [], record.problems if destination.kind != "anat" else []
         if record.failure:
             error = as_error(record.failure).about(self.given("main_file", destination.name))

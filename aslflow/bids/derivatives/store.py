@@ -11,14 +11,16 @@ from typing import Any
 from aslflow import __version__
 from aslflow.bids.derivatives.group_store import clear_group_results
 from aslflow.bids.derivatives.quality_row import QUALITY
-from aslflow.bids.derivatives.writing import PARTIAL_PREFIX, copy_whole, write_json, write_text
-from aslflow.bids.names import IMAGE_EXTENSIONS, folder_of, join_entities
+from aslflow.bids.derivatives.writing import PARTIAL_PREFIX, copy_whole, write_json
+from aslflow.bids.names import IMAGE_EXTENSIONS, folder_of, join_entities, parse_name
 from aslflow.errors import InputError, RunExcluded
 from aslflow.record import Record
 
 # Raised whenever a later release could not read these files as they are.
 FORMAT_VERSION = 1
 _DATATYPES = {"asl": "perf", "combined": "perf", "anat": "anat", "dualflip": "func"}
+# The images that are not 0 outside the brain, by the ends of their names.
+_WHOLE_HEAD = ("aslref", "boldref", "_T1w", "fieldmap")
 Stamp = dict[str, Any]
 
 
@@ -63,7 +65,8 @@ class Destination:
 
     def path(self, ending: str) -> Path:
         """The file of one output."""
-        return self.output_dir / folder_of(self.entities, _DATATYPES[self.kind]) / f"{self.name}_{ending}"
+        datatype = "fmap" if parse_name(ending).suffix == "fieldmap" else _DATATYPES[self.kind]
+        return self.output_dir / folder_of(self.entities, datatype) / f"{self.name}_{ending}"
 
     def current(self) -> dict[str, Any] | None:
         """The log entry, if the result is there, whole, and made from the same inputs and options."""
@@ -227,22 +230,21 @@ def _provenance(record: Record) -> dict[str, Any]:
     }
 
 
+def _image_keys(record: Record, name: str, destination: Destination) -> dict[str, Any]:
+    """What BIDS requires of a derived image."""
+    if not record.files[name]["path"].endswith(IMAGE_EXTENSIONS):
+        return {}
+    keys: dict[str, Any] = {"SkullStripped": not name.endswith(_WHOLE_HEAD)}
+    t1w = [source for source in destination.sources if parse_name(source).suffix == "T1w"]
+    return keys | ({"SpatialReference": f"bids:raw:{t1w[0]}"} if t1w and name.startswith("space-T1w_") else {})
+
+
 def _sidecar(record: Record, name: str, destination: Destination) -> dict[str, Any]:
     own = {key: value for key, value in record.files[name].items() if key[0].isupper() or isinstance(value, dict)}
     sources = [f"bids:raw:{source}" for source in destination.sources]
-    return own | _provenance(record) | {"Sources": sources, "FormatVersion": FORMAT_VERSION}
-
-
-def describe_dataset(output_dir: Path, bids_dir: Path | None) -> None:
-    """Write the files that make the folder a BIDS derivative dataset."""
-    description = {
-        "Name": "aslflow",
-        "BIDSVersion": "1.10.0",
-        "DatasetType": "derivative",
-        "GeneratedBy": [{"Name": "aslflow", "Version": __version__}],
-    }
-    if bids_dir is None and (output_dir / "dataset_description.json").exists():
-        return
-    links = {"DatasetLinks": {"raw": bids_dir.as_uri()}} if bids_dir else {}
-    write_json(output_dir / "dataset_description.json", description | links)
-    write_text(output_dir / ".bidsignore", "*.html\nfigures/\ngroup/\ngroup-*/\nlog/\n")
+    return (
+        _image_keys(record, name, destination)
+        | own
+        | _provenance(record)
+        | {"Sources": sources, "FormatVersion": FORMAT_VERSION}
+    )
