@@ -104,3 +104,8 @@ def test_the_manual_names_every_option_and_flag_and_links_to_what_exists():
     assert not [name for name in (*options, *FLAGS) if f"`{name}" not in text]
     links = [(page, link) for page in pages for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text())]
     assert links and not [link for page, link in links if not (page.parent / link).exists()]
+
+
+def test_the_picture_of_the_workflow_is_the_codes():
+    drawn = subprocess.run([sys.executable, ROOT / "scripts/draw_workflow.py"], capture_output=True, text=True).stdout
+    assert f"```mermaid\n{drawn}```" in (ROOT / "docs/architecture.md").read_text()
