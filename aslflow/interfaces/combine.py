@@ -21,16 +21,18 @@ class _Inputs(Inputs):
 
 
 class CombineRuns(Step):
-    """Combine the runs' contrast maps by their precision, on the first run's grid and in each shared space."""
+    """Combine the contrast maps of a task's runs by fixed effects: their inverse-variance weighted mean.
+
+    Native maps are brought onto the first run's grid; maps in a shared space are combined as they are. A contrast whose
+    units differ among the runs is left out, with a note. The files are listed in the output `record`.
+    """
 
     input_spec = _Inputs
 
     def _run(self, record: Record) -> None:
         runs = self.inputs.runs
-        reference, mask = (
-            load_volume(f"{runs[0]}_aslref.nii.gz"),
-            load_mask(f"{runs[0]}_desc-brain_mask.nii.gz"),
-        )
+        reference = load_volume(f"{runs[0]}_aslref.nii.gz")
+        mask = load_mask(f"{runs[0]}_desc-brain_mask.nii.gz")
         self._samplers = {run: self._sampler(run, reference, mask) for run in runs[1:]}
         found = {
             run: [f.name[len(Path(run).name) + 1 :] for f in Path(run).parent.glob(f"{Path(run).name}_*{_EFFECT}.json")]
@@ -47,6 +49,7 @@ class CombineRuns(Step):
         record.methods.append("The runs of a task were combined by fixed effects, weighted by their precision.")
 
     def _sampler(self, run: str, reference: Image, mask: Array) -> MaskedSampler:
+        """What brings a run's maps onto the reference's grid."""
         own = load_volume(f"{run}_aslref.nii.gz")
         to_own = (
             align_to_reference(*own, *reference, mask)
@@ -56,6 +59,7 @@ class CombineRuns(Step):
         return MaskedSampler(load_mask(f"{run}_desc-brain_mask.nii.gz"), grid_points(mask.shape, to_own))
 
     def _combine(self, stem: str, runs: list[str], reference: Image, record: Record) -> None:
+        """Write the combined maps of one contrast, whose names begin with `stem`."""
         sidecars = [read_json(Path(f"{run}_{stem}{_EFFECT}.json")) for run in runs]
         if len({sidecar["Units"] for sidecar in sidecars}) > 1:
             record.notes.append(f"{stem} is not combined: its units differ among the runs")
@@ -77,6 +81,7 @@ class CombineRuns(Step):
             record.add_file(name, save_image(f"{name}.nii", mean, affine), "%", "Change of flow over runs")
 
     def _stack(self, runs: list[str], name: str, reference: Image) -> Array:
+        """One map of each run on a common grid, with the runs on the first axis."""
         volumes = {run: load_volume(f"{run}_{name}.nii.gz").data for run in runs}
         moved = self._samplers if "space-" not in name else {}
         return np.array(

@@ -20,12 +20,18 @@ from aslflow.interfaces.base import (
     traits,
 )
 from aslflow.interfaces.flow import TissueInputs, measured_tissue
-from aslflow.methods.dynamic import deconvolution, fast_flow
+from aslflow.methods.dynamic import deconvolution, fast_flow, kernels
 from aslflow.methods.grid import Array, divide
 from aslflow.methods.models.steady_state import steady_state_signal
-from aslflow.methods.task import response
+from aslflow.methods.task import time_course
 from aslflow.methods.task.paradigm import Paradigm
 from aslflow.record import Record
+
+# The approach to the steady state is fitted over this long (s), or up to the first event. It is a choice: some three
+# times the T1 of tissue, where Silva 2003 takes 10 s.
+_APPROACH_SECONDS = 6.0
+# A recording that correlates less than this with the flow, whatever the lag, does not describe it: a choice.
+_LEAST_TRANSFER_CORRELATION = 0.5
 
 
 class DynamicOutputs(Outputs):
@@ -42,7 +48,7 @@ def save_active(active: Array, brain: Brain, record: Record) -> str | None:
     return record.add_file("desc-active_mask", brain.save("active", active), None, "Voxels that follow the stimulus")
 
 
-def save_kernel(kernel: deconvolution.Kernel, description: str, record: Record) -> str:
+def save_kernel(kernel: kernels.Kernel, description: str, record: Record) -> str:
     """Write a kernel as a table."""
     path = write_columns("kernel.tsv", {"time": kernel.times, "weight": kernel.weights})
     return record.add_file("desc-transfer_kernel", path, None, f"{description}; time in s, weights that sum to 1")
@@ -61,17 +67,24 @@ class _FastOutputs(DynamicOutputs):
 
 
 class FastCASL(Step):
-    """Compute flow volume by volume from a control run and a label run (Silva 2003), and measure its lag."""
+    """Compute flow volume by volume from a control run and a label run, and measure its lag.
+
+    The steady-state formula is applied to each pair of volumes, so BOLD cancels. The series lags the true flow: give it
+    and `kernel_file` to `Deconvolve`.
+
+    References
+    ----------
+    Silva and Kim 2003, Concepts in Magnetic Resonance Part A 16A:16-27.
+    """
 
     input_spec, output_spec = _FastInputs, _FastOutputs
 
     def _run(self, record: Record) -> None:
-        acquisition, paradigm = self.inputs.acquisition, self.given("paradigm")
+        acquisition = self.inputs.acquisition
+        paradigm = self.given("paradigm")
         brain = Brain.of(self.inputs.in_file, self.given("mask_file"))
-        rows, tissue = (
-            brain.rows(self.inputs.in_file, len(acquisition.volume_types)),
-            measured_tissue(self, brain, record),
-        )
+        rows = brain.rows(self.inputs.in_file, len(acquisition.volume_types))
+        tissue = measured_tissue(self, brain, record)
         control, label = (rows[:, acquisition.is_type(kind)] for kind in ("control", "label"))
         times = np.array(acquisition.volume_times)[acquisition.is_type("control")]
         step = float(np.median(np.diff(times)))
@@ -80,9 +93,11 @@ class FastCASL(Step):
         rest = fast_flow.steady_rest(times, paradigm, settling)
         unit = steady_state_signal(control, label, self.constants(), tissue, self.inputs.att)
         deltam = (control - label)[:, rest].mean(axis=1, dtype=float)
-        flow, cbf = divide(control - label, unit), divide(deltam, unit[:, rest].mean(axis=1, dtype=float))
-        bold = response.percent_change(control, rest)
-        flow[:, :settling], bold[:, :settling] = cbf[:, None], 0
+        cbf = divide(deltam, unit[:, rest].mean(axis=1, dtype=float))
+        flow = divide(control - label, unit)
+        flow[:, :settling] = cbf[:, None]
+        bold = time_course.percent_change(control, rest)
+        bold[:, :settling] = 0
         record.measures |= {"n_pairs_kept": len(times), "n_pairs": len(times)}
         record.notes.append(f"the first {settling} volumes, before the steady state, are given the resting flow")
         record.methods.append("Flow was computed volume by volume from a control and a label run [@silva2003].")
@@ -95,28 +110,29 @@ class FastCASL(Step):
                 "desc-timeseries_cbf", brain.save("flow", flow, step), CBF_UNITS, "CBF in each volume"
             ),
             bold_file=brain.save("bold", bold, step),
-            kernel_file=save_kernel(deconvolution.exponential_kernel(ratio, step), "The steady state's lag", record),
+            kernel_file=save_kernel(kernels.exponential_kernel(ratio, step), "The steady state's lag", record),
         )
         if paradigm:
-            active = fast_flow.active_voxels(flow, times, paradigm)[0]
-            self.give(
-                active_file=save_active(
-                    active if active.any() else fast_flow.active_voxels(bold, times, paradigm)[0], brain, record
-                )
-            )
+            active = fast_flow.active_voxels(flow, times, paradigm)
+            if not active.any():
+                active = fast_flow.active_voxels(bold, times, paradigm)
+            self.give(active_file=save_active(active, brain, record))
 
     def _ratio(self, control: Array, times: Array, rate: float, record: Record) -> float:
         """The share of itself that the magnetisation keeps at each volume."""
-        paradigm, angle = self.given("paradigm"), self.inputs.acquisition.flip_angle
-        end = min([times[0] + 6.0] + [event.onset for event in paradigm.events] if paradigm else [times[0] + 6.0])
-        ratio, source = fast_flow.measured_ratio(control[:, times < end].mean(axis=0, dtype=float)), "data"
+        paradigm = self.given("paradigm")
+        onsets = [event.onset for event in paradigm.events] if paradigm else []
+        end = min([times[0] + _APPROACH_SECONDS, *onsets])
+        ratio = fast_flow.measured_ratio(control[:, times < end].mean(axis=0, dtype=float))
+        source = "default" if ratio is None else "data"
         if ratio is None:
+            angle = self.inputs.acquisition.flip_angle
             if angle is None:
                 cause = (
                     "the control run starts in its steady state, and the sidecar lacks FlipAngle, so the lag is unknown"
                 )
                 raise InputError(cause, "add FlipAngle, in degrees")
-            ratio, source = fast_flow.expected_ratio(angle, float(np.median(np.diff(times))), rate), "default"
+            ratio = fast_flow.expected_ratio(angle, float(np.median(np.diff(times))), rate)
             record.notes.append(
                 "the control run shows no approach to its steady state: the lag is taken from T1 and FlipAngle"
             )
@@ -132,11 +148,12 @@ class _SeriesInputs(Inputs):
 
 
 class _SeriesStep(Step):
-    def _brain(self) -> Brain:
-        return Brain.of(self.inputs.timeseries_file, self.given("mask_file"))
+    def _active(self, file: str) -> Brain:
+        """The active voxels, or else the brain."""
+        return Brain.of(file, self.given("active_file", self.given("mask_file")))
 
     def _active_mean(self, file: str) -> Array:
-        return Brain.of(file, self.given("active_file", self.given("mask_file"))).rows(file).mean(axis=0, dtype=float)
+        return self._active(file).rows(file).mean(axis=0, dtype=float)
 
 
 class _TransferInputs(_SeriesInputs):
@@ -150,28 +167,36 @@ class _TransferOutputs(Outputs):
 
 
 class FitTransferFunction(_SeriesStep):
-    """Fit the gamma variate that turns a laser-Doppler recording into the measured flow change (Kida 2004)."""
+    """Fit the gamma variate that turns a laser-Doppler recording into the measured change of flow.
+
+    Only the shapes are compared, so the recording may have any units. If no kernel brings their correlation above 0.5,
+    `kernel_file` is not set, and the record says so.
+
+    References
+    ----------
+    Kida et al. 2004, Journal of Cerebral Blood Flow and Metabolism 24:1369-1381.
+    """
 
     input_spec, output_spec = _TransferInputs, _TransferOutputs
 
     def _run(self, record: Record) -> None:
-        file, step = Path(self.inputs.recording_file), self.inputs.repetition_time
+        file = Path(self.inputs.recording_file)
+        step = self.inputs.repetition_time
         beside = [path for path in [file.with_name(file.name.split(".")[0] + ".json")] if path.exists()]
         sample_times, values = read_recording(
             file, Sidecar.read([*map(Path, self.given("recording_sidecars", []))] or beside, file)
         )
         measured = self._active_mean(self.inputs.timeseries_file)
-        times, slack = step * np.arange(len(measured)), max(step, sample_times[1] - sample_times[0])
+        times = step * np.arange(len(measured))
+        slack = max(step, sample_times[1] - sample_times[0])
         if sample_times[0] > slack or sample_times[-1] < times[-1] - slack:
             span = f"{sample_times[0]:g} to {sample_times[-1]:g} s"
             cause = f"the recording ({span}) does not cover {self.inputs.run_name} (0 to {times[-1]:g} s)"
             raise InputError(cause, "check its StartTime and SamplingFrequency", file)
         if not np.ptp(values):
             raise InputError("the recording is constant", "check which column holds the flow", file)
-        kernel, r = deconvolution.fit_gamma_kernel(
-            deconvolution.at_volume_times(values, sample_times, times), measured, step
-        )
-        if not r > 0.5:
+        kernel, r = kernels.fit_gamma_kernel(kernels.at_volume_times(values, sample_times, times), measured, step)
+        if not r > _LEAST_TRANSFER_CORRELATION:
             record.notes.append(
                 f"no delayed copy of the recording follows the flow change (r = {r:.2f}): nothing is deconvolved"
             )
@@ -192,7 +217,11 @@ class _DeconvolveOutputs(Outputs):
 
 
 class Deconvolve(_SeriesStep):
-    """Remove a flow series' lag, regularised by the noise of the active voxels' mean."""
+    """Remove a flow series' lag by regularised deconvolution.
+
+    The regularisation suits the noise of the active voxels' mean, or of the brain's without `active_file`.
+    `aslflow.methods.deconvolve` does the same on arrays.
+    """
 
     input_spec, output_spec = _DeconvolveInputs, _DeconvolveOutputs
 
@@ -202,17 +231,25 @@ class Deconvolve(_SeriesStep):
                 "without a usable laser-Doppler recording or --transfer-function, flow is not deconvolved"
             )
             return
-        brain, file, step = self._brain(), self.inputs.timeseries_file, self.inputs.repetition_time
+        step = self.inputs.repetition_time
         kernel = read_kernel(self.inputs.kernel_file).resampled(step)
         if "desc-transfer_kernel" not in record.files:
             save_kernel(kernel, f"From {Path(self.inputs.kernel_file).name}", record)
-        path = brain.save(
-            "deconvolved", deconvolution.deconvolve(brain.rows(file), kernel, self._active_mean(file)), step
-        )
+        brain, rows, guide = self._load()
+        path = brain.save("deconvolved", deconvolution.deconvolve(rows, kernel, guide), step)
         self.give(
             deconvolved_file=record.add_file("desc-deconvolved_cbf", path, CBF_UNITS, "The flow series without its lag")
         )
         record.methods.append("The flow series was deconvolved, with a regularisation chosen from its noise.")
+
+    def _load(self) -> tuple[Brain, Array, Array]:
+        """The brain, its series and the active voxels' mean, from one reading of the series."""
+        file = self.inputs.timeseries_file
+        brain = Brain.of(file, self.given("mask_file"))
+        active = self._active(file).mask if self.given("active_file") else brain.mask
+        either = brain.mask | active
+        rows = Brain(either, brain.affine).rows(file)
+        return brain, rows[brain.mask[either]], rows[active[either]].mean(axis=0, dtype=float)
 
 
 class _ResponseInputs(_SeriesInputs):
@@ -226,7 +263,11 @@ class _ResponseOutputs(Outputs):
 
 
 class MeasureResponse(_SeriesStep):
-    """Measure the active voxels' mean response of flow and of BOLD, for each kind and length of stimulus."""
+    """Measure the timing and the size of the active voxels' mean response.
+
+    The table has a row for each signal (flow, deconvolved flow, BOLD) and each kind and length of stimulus, averaged
+    over its repeats. Without `paradigm` or `active_file` nothing is measured.
+    """
 
     input_spec, output_spec = _ResponseInputs, _ResponseOutputs
 
@@ -237,12 +278,15 @@ class MeasureResponse(_SeriesStep):
         files = {"flow": "timeseries_file", "deconvolved_flow": "deconvolved_file", "bold": "bold_file"}
         signals = {name: self._active_mean(self.given(key)) for name, key in files.items() if self.given(key)}
         times = self.inputs.repetition_time * np.arange(len(signals["flow"]))
-        rest, rows = response.resting_times(times, paradigm), []
+        rest = time_course.resting_times(times, paradigm)
+        rows = []
         for name, signal in signals.items():
             for condition, duration in sorted({(event.condition, event.duration) for event in paradigm.events}):
                 blocks = Paradigm(tuple(e for e in paradigm.only(condition).events if e.duration == duration))
-                cycle = response.average_cycles(signal - signal[rest].mean(), times, blocks, paradigm.gap_after(blocks))
-                shape = response.response_shape(*cycle)
+                cycle = time_course.average_cycles(
+                    signal - signal[rest].mean(), times, blocks, paradigm.gap_after(blocks)
+                )
+                shape = time_course.response_shape(*cycle)
                 described = {"signal": name, "trial_type": condition, "duration": duration}
                 rows.append(described | shape._asdict() | {"units": "%" if name == "bold" else CBF_UNITS})
         description = "From the stimulus's onset (s): 10% and 50% of the peak, the peak, and the width at half height"

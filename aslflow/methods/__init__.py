@@ -3,7 +3,8 @@
 from aslflow.methods.acquisition import Acquisition
 from aslflow.methods.calibration.relaxation import fit_exponential
 from aslflow.methods.constants import Constants
-from aslflow.methods.dynamic.deconvolution import Kernel, average_kernels, deconvolve
+from aslflow.methods.dynamic.deconvolution import deconvolve
+from aslflow.methods.dynamic.kernels import Kernel, average_kernels
 from aslflow.methods.fitting.transit import fit_transit_time
 from aslflow.methods.models.kinetics import KineticModel
 from aslflow.methods.subtraction.schemes import subtract

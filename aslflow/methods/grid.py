@@ -8,9 +8,19 @@ from scipy import ndimage
 
 Array = NDArray[Any]
 
+# A Gaussian's full width at half maximum over its standard deviation: √(8·ln 2).
 FWHM_PER_SIGMA = 2.3548
 # A newborn's brain is longer than this (mm); a rodent's or a small monkey's is shorter.
 SMALLEST_HUMAN_BRAIN = 85.0
+# The numbers below are choices. An image with fewer slices than this is a thin slab.
+_SLAB_SLICES = 5
+# Voxel edges within this share of each other count as equal, and the most vertical is then taken.
+_VERTICAL_PREFERENCE = 0.1
+# Affines agree within this share of a voxel, plus this share of each entry: headers store them in single precision.
+_GRID_TOLERANCE = 1e-3
+_GRID_RELATIVE_TOLERANCE = 1e-4
+# A voxel's mean is taken from at most this many points along each axis, which bounds the cost.
+_MOST_SUBSAMPLES = 5
 
 
 def voxel_sizes(affine: Array) -> Array:
@@ -71,14 +81,14 @@ def is_human_sized(mask: Array, zooms: Array) -> bool:
 
 def slice_axis(shape: tuple[int, ...], affine: Array) -> int:
     """The axis across the slices: that of a thin slab, else of the thickest voxels, else the most vertical."""
-    if min(shape[:3]) < 5:
+    if min(shape[:3]) < _SLAB_SLICES:
         return int(np.argmin(shape[:3]))
     zooms = voxel_sizes(affine)
-    return int(np.argmax(zooms * (1 + 0.1 * np.abs(affine[2, :3]) / zooms)))
+    return int(np.argmax(zooms * (1 + _VERTICAL_PREFERENCE * np.abs(affine[2, :3]) / zooms)))
 
 
 def smooth_within(image: Array, mask: Array, sigma: Array | float) -> Array:
-    """Gaussian smoothing (`sigma` in voxels) that lets nothing in from outside the mask."""
+    """Gaussian smoothing (`sigma` in voxels) by normalised convolution: nothing comes in from outside the mask."""
     weight = ndimage.gaussian_filter(mask.astype(np.float32), sigma, mode="constant")
     total = ndimage.gaussian_filter(np.where(mask, image, 0).astype(np.float32), sigma, mode="constant")
     return divide(total, weight)
@@ -101,7 +111,7 @@ def dilate(mask: Array, voxels: int) -> Array:
 
 
 def closed(mask: Array, zooms: Array, radius: float) -> Array:
-    """A mask with its holes and bays filled, as by rolling a ball of `radius` mm over it."""
+    """The morphological closing of a mask by a ball of `radius` mm, with its holes filled."""
     margins = np.where(np.array(mask.shape) > 1, np.ceil(radius / zooms) + 1, 0).astype(int)
     padded = np.pad(mask, np.column_stack([margins, margins]))
     grown = ndimage.binary_fill_holes(ndimage.distance_transform_edt(~padded, zooms) <= radius)
@@ -116,9 +126,9 @@ def largest_component(mask: Array) -> Array:
 
 
 def same_grid(shape: tuple[int, ...], affine: Array, other_shape: tuple[int, ...], other: Array) -> bool:
-    """Whether two grids agree to a hundredth of a voxel."""
-    tolerance = 0.01 * voxel_sizes(affine).min()
-    return shape[:3] == other_shape[:3] and np.allclose(affine, other, atol=tolerance / 10, rtol=1e-4)
+    """Whether two grids agree but for rounding."""
+    tolerance = _GRID_TOLERANCE * voxel_sizes(affine).min()
+    return shape[:3] == other_shape[:3] and np.allclose(affine, other, atol=tolerance, rtol=_GRID_RELATIVE_TOLERANCE)
 
 
 def sample(volume: Array, voxels: Array, order: int = 1) -> Array:
@@ -140,8 +150,27 @@ def resample(volume: Array, to_source: Array, shape: tuple[int, ...], order: int
 def average_onto(
     volume: Array, to_source: Array, shape: tuple[int, ...], order: int = 1, within: Array | None = None
 ) -> Array:
-    """Like `resample`, but each voxel is the mean over its extent; 0 beyond the source, and outside `within`."""
-    steps = np.clip(np.round(voxel_sizes(to_source)), 1, 5).astype(int)
+    """Resample a volume so that each new voxel is the mean over its extent, and fine detail does not alias.
+
+    Parameters
+    ----------
+    volume : ndarray of shape (x, y, z)
+        The source.
+    to_source : ndarray of shape (4, 4)
+        From the new grid's voxels to the source's.
+    shape : tuple of int
+        The new grid's shape.
+    order : int, default=1
+        The order of the spline interpolation.
+    within : ndarray of bool, optional
+        The voxels of the new grid to compute; by default all.
+
+    Returns
+    -------
+    ndarray of float32
+        The volume on the new grid; 0 beyond the source, and outside `within`.
+    """
+    steps = np.clip(np.round(voxel_sizes(to_source)), 1, _MOST_SUBSAMPLES).astype(int)
     centers = grid_points(shape, to_source)
     covered = inside(volume.shape, centers, margin=1.0) & (True if within is None else within.ravel())
     centers = centers[:, covered]
@@ -153,17 +182,31 @@ def average_onto(
 
 
 class MaskedSampler:
-    """Linear interpolation at voxel coordinates (3, n) that does not dilute a map's edge with the zeros outside.
+    """Linear interpolation that does not dilute a map's edge with the zeros outside its mask.
 
-    `covered` says which of the points lie in the mask; the others get 0.
+    Call it with a volume to get one value for each point.
+
+    Parameters
+    ----------
+    mask : ndarray of bool, shape (x, y, z)
+        Where the volumes have values.
+    voxels : ndarray of shape (3, n)
+        The points, in voxel coordinates.
+
+    Attributes
+    ----------
+    covered : ndarray of bool, shape (n,)
+        The points that lie in the mask. The others get 0.
     """
 
     def __init__(self, mask: Array, voxels: Array):
-        self._mask, weight = mask, np.zeros(voxels.shape[1], dtype=np.float32)
+        self._mask = mask
+        weight = np.zeros(voxels.shape[1], dtype=np.float32)
         within = inside(mask.shape, voxels)
         weight[within] = sample(mask.astype(np.float32), voxels[:, within])
         self.covered = weight >= 0.5
-        self._voxels, self._weight = voxels[:, self.covered], weight[self.covered]
+        self._voxels = voxels[:, self.covered]
+        self._weight = weight[self.covered]
 
     def __call__(self, volume: Array) -> Array:
         return unmask(sample(np.where(self._mask, volume, 0), self._voxels) / self._weight, self.covered)

@@ -1,66 +1,20 @@
-"""What realignment leaves behind: outlying pairs, and signal that follows the head's position."""
+"""Nuisance regression of the signal that follows the head's position, which realignment leaves behind."""
 
 import numpy as np
 
 from aslflow.methods.acquisition import Acquisition
 from aslflow.methods.grid import Array, divide
-from aslflow.methods.subtraction.schemes import Differences, group_means
+from aslflow.methods.subtraction.outliers import find_outliers, without_task
 
-# Motion below this share of a voxel (0.03 mm of 3.5) is mostly a trace of the label itself.
+__all__ = ["find_outliers", "harmless_nuisance", "motion_components", "regress_motion", "without_task"]
+
+# Motion below this share of a voxel (0.03 mm of 3.5) is mostly a trace of the label itself. It was chosen on a
+# simulated drift of 2 mm, where regressing all six parameters multiplied the variance of ΔM by 60.
 _REAL_MOTION = 0.03 / 3.5
+# The largest variance inflation that nuisance terms may cause in the terms of interest: a choice.
 _MAX_INFLATION = 2.0
-_MAX_VOXELS = 8000
-
-
-def find_outliers(pairwise: Differences, tissues: Array | None = None) -> Array:
-    """Which pairs stand far from the median of their own timing. At least half of each timing stays.
-
-    With `tissues` (a class for each voxel, 0 for none) the structural step of SCORE (Dolui 2017) follows.
-    """
-    stride = max(1, len(pairwise.values) // _MAX_VOXELS)
-    outliers = np.zeros(len(pairwise.groups), dtype=bool)
-    for group in np.unique(pairwise.groups):
-        members = np.flatnonzero(pairwise.groups == group)
-        if len(members) < 3:
-            continue
-        values = pairwise.values[::stride, members].astype(float)
-        far = _far_from_median(values)
-        outliers[members] = far if tissues is None else _score(values, tissues[::stride], far)
-    return outliers
-
-
-def without_task(pairwise: Differences, regressors: Array) -> Differences:
-    """The differences less what regressors (differences, n) explain, so that activation is no outlier."""
-    centered = regressors - group_means(regressors.T, pairwise.groups).T[pairwise.groups]
-    explained = (pairwise.values @ np.linalg.pinv(centered, rcond=1e-3).T) @ centered.T
-    return pairwise._replace(values=pairwise.values - explained)
-
-
-def _far_from_median(values: Array) -> Array:
-    count = values.shape[1]
-    center = np.median(values, axis=1, keepdims=True)
-    distance = np.sqrt(np.mean((values - center) ** 2, axis=0))
-    typical = np.median(distance)
-    spread = 1.4826 * np.median(np.abs(distance - typical))
-    # A pair helps the mean until its noise is about √2 times the others'; few pairs give a poor yardstick.
-    limit = max(typical + 3 * spread, (1.4 + 2 / count) * typical, 0.1 * np.sqrt(np.mean(center**2)))
-    return distance > limit
-
-
-def _score(values: Array, tissues: Array, outliers: Array) -> Array:
-    """Drop the pair most like the mean for as long as that makes each tissue clearly more uniform."""
-    classes = [values[tissues == t] for t in np.unique(tissues[tissues > 0])]
-    if not classes:
-        return outliers
-    centered = np.vstack([members - members.mean(axis=0) for members in classes])
-    scatter, kept = centered.T @ centered, ~outliers
-    while kept.sum() > max(3, (len(kept) + 1) // 2):
-        trial = kept.copy()
-        trial[np.argmax(np.where(kept, scatter @ kept, -np.inf))] = False
-        if trial @ scatter @ trial / trial.sum() ** 2 > 0.97 * (kept @ scatter @ kept) / kept.sum() ** 2:
-            break
-        kept = trial
-    return ~kept
+# A singular value below this counts as 0.
+RANK_TOLERANCE = 1e-6
 
 
 def motion_components(motion: Array, voxel_size: float) -> Array:
@@ -70,17 +24,33 @@ def motion_components(motion: Array, voxel_size: float) -> Array:
 
 
 def harmless_nuisance(design: Array, wanted: Array, nuisance: Array) -> Array:
-    """The nuisance columns, in order, that do not more than double the variance of the `wanted` terms."""
+    """Choose, by forward selection, the nuisance regressors that leave the terms of interest estimable.
+
+    Parameters
+    ----------
+    design : ndarray of shape (volumes, columns)
+        The model without them.
+    wanted : ndarray of bool, shape (columns,)
+        The terms of interest, whose variance may at most double.
+    nuisance : ndarray of shape (volumes, n)
+        The candidates, the most important first.
+
+    Returns
+    -------
+    ndarray of shape (volumes, chosen)
+        Those chosen, at unit length. They take at most half of the residual degrees of freedom.
+    """
 
     def variance(extra: Array) -> Array:
         full = np.column_stack([design, extra])
         return np.diag(np.linalg.pinv(full.T @ full, hermitian=True))[: design.shape[1]][wanted]
 
     chosen = nuisance[:, :0]
-    limit, spare = _MAX_INFLATION * variance(chosen), len(design) - np.linalg.matrix_rank(design)
+    limit = _MAX_INFLATION * variance(chosen)
+    spare = len(design) - np.linalg.matrix_rank(design)
     for column in nuisance.T:
         trial = np.column_stack([chosen, column / max(np.linalg.norm(column), 1e-12)])
-        independent = np.linalg.matrix_rank(np.column_stack([design, trial]), 1e-6) == (
+        independent = np.linalg.matrix_rank(np.column_stack([design, trial]), RANK_TOLERANCE) == (
             np.linalg.matrix_rank(design) + trial.shape[1]
         )
         if independent and 2 * trial.shape[1] <= spare and (variance(trial) <= limit).all():
@@ -96,10 +66,29 @@ def regress_motion(
     voxel_size: float,
     protected: Array | None = None,
 ) -> tuple[Array, int]:
-    """Take out of (voxels, volumes) what follows the motion, fitted together with the label.
+    """Regress the motion's principal components out of a series, in one model with the label.
 
-    Only the `used` volumes are fitted and changed. `protected` holds further regressors, (volumes, n), whose
-    signal must stay. Returns the cleaned rows and the number of motion components.
+    Parameters
+    ----------
+    rows : ndarray of shape (voxels, volumes)
+        The series.
+    acquisition : Acquisition
+        What each volume is, and its timing.
+    used : ndarray of bool, shape (volumes,)
+        The volumes to fit. Only these are changed.
+    motion : ndarray of shape (volumes, 6)
+        Translations and rotations, all as displacements (mm).
+    voxel_size : float
+        The typical edge of a voxel (mm).
+    protected : ndarray of shape (volumes, n), optional
+        Further regressors whose signal must stay, such as a task's.
+
+    Returns
+    -------
+    cleaned : ndarray of shape (voxels, volumes)
+        The series without what follows the motion.
+    components : int
+        How many components were removed.
     """
     components = motion_components(motion[used], voxel_size)
     if not components.size:
@@ -121,9 +110,10 @@ def regress_motion(
 
 
 def _shrunken_fit(data: Array, design: Array, nuisance: Array) -> Array:
-    """The nuisance coefficients, shrunk to 0 in voxels where they explain no more than noise would."""
+    """The nuisance coefficients under positive-part Stein shrinkage by 1 − 1/F: 0 where they explain only noise."""
     inverse = np.linalg.pinv(design)
-    residual, partial = data - (data @ inverse.T) @ design.T, nuisance - design @ (inverse @ nuisance)
+    residual = data - (data @ inverse.T) @ design.T
+    partial = nuisance - design @ (inverse @ nuisance)
     coefficients = residual @ np.linalg.pinv(partial).T
     explained = np.sum((coefficients @ partial.T) ** 2, axis=1)
     freedom = len(design) - np.linalg.matrix_rank(design) - nuisance.shape[1]

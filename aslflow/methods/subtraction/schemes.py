@@ -8,6 +8,7 @@ from scipy import sparse
 from aslflow.methods.acquisition import Acquisition
 from aslflow.methods.grid import Array
 
+# The half-width of the Lanczos window, in pairs. It is a choice: a wider one lets the series' ends reach further in.
 _SINC_LOBES = 6
 
 
@@ -21,7 +22,8 @@ class Differences(NamedTuple):
 
 def pair_volumes(acquisition: Acquisition) -> Array:
     """The control and the label volume of each pair, (pairs, 2); a stored difference pairs with itself."""
-    groups, pairs = acquisition.groups, []
+    groups = acquisition.groups
+    pairs = []
     for group in range(len(acquisition.timings)):
         controls, labels, stored = (
             np.flatnonzero((groups == group) & acquisition.is_type(kind)) for kind in ("control", "label", "deltam")
@@ -31,12 +33,37 @@ def pair_volumes(acquisition: Acquisition) -> Array:
 
 
 def subtract(rows: Array, acquisition: Acquisition, method: str = "pairwise", keep: Array | None = None) -> Differences:
-    """Subtract volumes of one timing, by "pairwise", "adjacent", "surround" or "sinc".
+    """Subtract label from control images, within each delay, duration, crusher and echo.
 
-    `rows` is (voxels, volumes). `keep` says which of the pairs of `pair_volumes` to use.
+    Parameters
+    ----------
+    rows : ndarray of shape (voxels, volumes)
+        The series. Volumes that are stored as differences pass through.
+    acquisition : Acquisition
+        What each volume is, and its timing.
+    method : {"pairwise", "adjacent", "surround", "sinc"}, default="pairwise"
+        Each control minus its label; every two neighbours (Kim 1995); each volume against the mean of its two
+        neighbours (Wong 1997); or both series interpolated to every volume by a windowed sinc (Aguirre 2002).
+    keep : ndarray of bool, shape (pairs,), optional
+        Which pairs to use, in the order of their first volumes. By default all are used.
+
+    Returns
+    -------
+    Differences
+        A named tuple. `values` is control minus label, (voxels, differences), in the series' units. For each
+        difference, `groups` gives its index in `acquisition.timings`, and `volumes` the volume at which it stands.
+
+    Examples
+    --------
+    >>> acquisition = Acquisition(
+    ...     labeling="PCASL", volume_types=("control", "label") * 2, delays=(1.8,) * 4, durations=(1.8,) * 4
+    ... )
+    >>> subtract(np.array([[100.0, 99.0, 102.0, 100.0]]), acquisition, "adjacent").values
+    array([[1., 3., 2.]])
     """
     pairs = pair_volumes(acquisition)[slice(None) if keep is None else keep]
-    groups, count = acquisition.groups, rows.shape[1]
+    groups = acquisition.groups
+    count = rows.shape[1]
     parts = []
     for group in np.unique(groups[pairs[:, 0]]):
         controls, labels = pairs[groups[pairs[:, 0]] == group].T
@@ -74,6 +101,7 @@ def cycles(groups: Array) -> Array:
 
 
 def _pick(volumes: Array, count: int) -> sparse.csr_array:
+    """The matrix that selects these of `count` volumes."""
     return sparse.csr_array((np.ones(len(volumes)), (np.arange(len(volumes)), volumes)), (len(volumes), count))
 
 
@@ -106,7 +134,7 @@ def _interpolated(controls: Array, labels: Array, count: int, lobes: int) -> tup
 
 
 def _interpolator(known: Array, at: Array, count: int, lobes: int) -> sparse.csr_array:
-    """Linear interpolation for one lobe, else a windowed sinc; a constant stays exactly constant."""
+    """Linear interpolation for one lobe, else a Lanczos-windowed sinc; a constant stays exactly constant."""
     position = np.interp(at, known, np.arange(len(known)))
     taps = np.floor(position).astype(int)[:, None] + np.arange(1 - lobes, lobes + 1)
     distance = taps - position[:, None]

@@ -1,4 +1,4 @@
-"""A prewhitened linear model for each voxel, with its noise colour estimated without the fit's bias."""
+"""The general linear model with autoregressive (AR) noise, fitted by prewhitening, and fixed effects over runs."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,9 +8,13 @@ from scipy import special
 
 from aslflow.methods.grid import Array, divide
 
-# Label alternates at the highest frequency there is, where one lag describes the noise poorly.
+# The order of the AR model, a choice. Label alternates at the Nyquist frequency, where AR(1) describes noise poorly.
 _ORDER = 3
+# Voxels whose partial autocorrelations round to the same multiples of this share a filter: chosen for speed.
 _BIN = 0.04
+# A filter is stable while they stay inside ±1. The margin is a choice: two bins.
+_LARGEST_PARTIAL_CORRELATION = 0.92
+# Voxels that are fitted at once, which bounds the memory.
 _CHUNK = 8192
 
 
@@ -29,20 +33,36 @@ class LinearFit(NamedTuple):
 
 
 def fit_prewhitened(rows: Array, design: Array, keep: int, smooth: Callable[[Array], Array]) -> LinearFit:
-    """Fit (voxels, volumes) to a design of full rank under autoregressive noise; keep its first columns.
+    """Fit a linear model to each voxel, by generalised least squares under AR(3) noise.
 
-    `smooth` averages (voxels, n) over nearby voxels: one voxel's estimate of its noise colour is too rough.
+    The noise's autocorrelation comes from the residuals of an ordinary fit, corrected for the bias that fitting gives
+    them (Worsley 2002).
+
+    Parameters
+    ----------
+    rows : ndarray of shape (voxels, volumes)
+        The series.
+    design : ndarray of shape (volumes, columns)
+        A design matrix of full rank.
+    keep : int
+        How many leading coefficients to return.
+    smooth : callable
+        Averages an array (voxels, n) over nearby voxels, since one voxel's autocorrelation is too noisy.
+
+    Returns
+    -------
+    LinearFit
+        The coefficients, their covariance and the residual degrees of freedom.
     """
     from nilearn.glm import ARModel
 
     basis = np.linalg.qr(design)[0]
     lagged = np.vstack([_residual_products(rows[s : s + _CHUNK], basis) for s in range(0, len(rows), _CHUNK)])
     covariances = smooth(divide(lagged, lagged[:, :1])) @ np.linalg.inv(_bias(basis)).T
-    codes = np.round(_reflections(divide(covariances, covariances[:, :1])) / _BIN).astype(int)
-    keys = np.ravel_multi_index(tuple(codes.T + 50), (101,) * _ORDER)
-    order = np.argsort(keys, kind="stable")
-    coefficients, covariance = np.zeros((len(rows), keep)), np.zeros((len(rows), keep, keep), np.float32)
-    for members in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1):
+    codes = np.round(_partial_autocorrelations(divide(covariances, covariances[:, :1])) / _BIN).astype(int)
+    coefficients = np.zeros((len(rows), keep))
+    covariance = np.zeros((len(rows), keep, keep), np.float32)
+    for members in _equal_rows(codes):
         model = ARModel(design, _ar_coefficients(codes[members[0]] * _BIN))
         for voxels in np.split(members, range(_CHUNK, len(members), _CHUNK)):
             result = model.fit(rows[voxels].T)
@@ -51,7 +71,16 @@ def fit_prewhitened(rows: Array, design: Array, keep: int, smooth: Callable[[Arr
     return LinearFit(coefficients, covariance, len(design) - design.shape[1])
 
 
+def _equal_rows(codes: Array) -> list[Array]:
+    """The indices of each set of equal rows, in an array of integers."""
+    shifted = codes - codes.min()
+    keys = np.ravel_multi_index(tuple(shifted.T), (shifted.max() + 1,) * codes.shape[1])
+    order = np.argsort(keys, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(keys[order])) + 1)
+
+
 def _residual_products(rows: Array, basis: Array) -> Array:
+    """The unscaled autocovariances of the least-squares residuals, from lag 0 to the AR order."""
     residual = rows - (rows @ basis) @ basis.T
     count = len(basis)
     return np.column_stack(
@@ -74,13 +103,15 @@ def _bias(basis: Array) -> Array:
     return matrix
 
 
-def _reflections(correlations: Array) -> Array:
-    """Partial autocorrelations by the Levinson recursion; kept inside ±1, they give a stable filter."""
-    coefficients, error = np.zeros((len(correlations), 0)), np.ones(len(correlations))
+def _partial_autocorrelations(correlations: Array) -> Array:
+    """Partial autocorrelations (reflection coefficients) from autocorrelations, by the Levinson-Durbin recursion."""
+    coefficients = np.zeros((len(correlations), 0))
+    error = np.ones(len(correlations))
     reflections = []
     for lag in range(1, _ORDER + 1):
         predicted = np.sum(coefficients * correlations[:, lag - 1 : 0 : -1], axis=1)
-        reflection = np.clip((correlations[:, lag] - predicted) / error, -0.92, 0.92)
+        reflection = (correlations[:, lag] - predicted) / error
+        reflection = np.clip(reflection, -_LARGEST_PARTIAL_CORRELATION, _LARGEST_PARTIAL_CORRELATION)
         coefficients = np.column_stack([coefficients - reflection[:, None] * coefficients[:, ::-1], reflection])
         error *= 1 - reflection**2
         reflections.append(reflection)
@@ -88,6 +119,7 @@ def _reflections(correlations: Array) -> Array:
 
 
 def _ar_coefficients(reflections: Array) -> Array:
+    """The coefficients of the AR model that has these partial autocorrelations."""
     coefficients = np.zeros(0)
     for reflection in reflections:
         coefficients = np.r_[coefficients - reflection * coefficients[::-1], reflection]
@@ -101,7 +133,25 @@ def z_scores(t: Array, freedom: Array | float) -> Array:
 
 
 def fixed_effects(effects: Array, variances: Array, freedoms: Array) -> tuple[Array, Array, Array]:
-    """Combine runs (the first axis) by their precision: effect, variance and z. A variance of 0 is missing."""
+    """Combine runs by their inverse-variance weighted mean.
+
+    Parameters
+    ----------
+    effects, variances : ndarray of shape (runs, ...)
+        Each run's estimate and its variance. A variance of 0 means that the run has no value there.
+    freedoms : ndarray of shape (runs,)
+        Each run's degrees of freedom.
+
+    Returns
+    -------
+    effect, variance, z : ndarray
+        The combined estimate, its variance and its z score.
+
+    Examples
+    --------
+    >>> fixed_effects(np.array([2.0, 6.0]), np.array([1.0, 3.0]), np.array([50, 50]))[0]
+    np.float64(3.0)
+    """
     precision = divide(1.0, variances)
     variance = divide(1.0, precision.sum(axis=0))
     effect = np.sum(precision * effects, axis=0) * variance

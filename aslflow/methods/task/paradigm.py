@@ -17,6 +17,28 @@ from aslflow.methods.grid import Array
 _REST = re.compile(r"rest|base|fix|^off$|^control$|^null$", re.IGNORECASE)
 # An event without duration is modelled as this long (s), so that its effect has a scale.
 IMPULSE = 1.0
+# The shortest cut-off period (s) of the drift model: SPM's default.
+_USUAL_CUTOFF = 128.0
+
+# The numbers below are choices, not taken from a paper.
+# Drift is at least this many times slower than the task's cycle, so that it cannot absorb the task.
+_CYCLES_PER_CUTOFF = 2.5
+# Events that run to this many times the scan's length are not in seconds.
+_MILLISECONDS_FACTOR = 20
+# Events may outlast the scan by one volume, or by this long (s).
+_END_SLACK = 1.0
+# Conditions that fill this share of the scan leave no implicit rest; less is asked where one is named like rest.
+_FILLED = 0.97
+_FILLED_WITH_NAMED_REST = 0.8
+# A block's response is tabulated at this step (s), until it has long levelled off (s).
+_RESPONSE_STEP = 0.02
+_RESPONSE_LENGTH = 64
+# The response delayed by this (s), less the response itself, has about the shape of the undershoot.
+_UNDERSHOOT_SHIFT = 7.0
+# Copies of the response at these delays (s) together span early, late and overshooting responses.
+_SPANNING_SHIFTS = (-2.0, 0.0, 3.0, 8.0)
+# Task regressors may raise the variance of the resting level by this factor: three times its standard error.
+_MOST_VARIANCE_INFLATION = 9
 
 
 class Event(NamedTuple):
@@ -28,7 +50,17 @@ class Event(NamedTuple):
 
 
 class ResponseShape(NamedTuple):
-    """A difference of two gamma variates: their means (s), their common scale (s), and the second's weight."""
+    """A double-gamma haemodynamic response function. The defaults are SPM's.
+
+    Attributes
+    ----------
+    delay, undershoot_delay : float
+        The means of the two gamma variates (s).
+    dispersion : float
+        Their common scale (s).
+    undershoot : float
+        The weight of the second against the first.
+    """
 
     delay: float = 6.0
     undershoot_delay: float = 16.0
@@ -43,9 +75,21 @@ class ResponseShape(NamedTuple):
 
 @dataclass(frozen=True)
 class Paradigm:
-    """The events to model; `baseline` names a listed condition that is taken as rest.
+    """The events of a task, and the regressors that follow from them.
 
-    Without a `shape`, the response is nilearn's SPM function.
+    Parameters
+    ----------
+    events : tuple of Event
+        The events to model, with times in s from the first volume.
+    baseline : str, optional
+        A condition of the events file that is taken as rest, and so is not among `events`.
+    shape : ResponseShape, optional
+        The haemodynamic response function; by default SPM's, from nilearn.
+
+    Examples
+    --------
+    >>> Paradigm((Event(20.0, 60.0, "tap"),)).regressors(np.array([10.0, 70.0])).round(2).tolist()
+    [[0.0], [1.0]]
     """
 
     events: tuple[Event, ...]
@@ -54,18 +98,36 @@ class Paradigm:
 
     @classmethod
     def for_scan(cls, events: Sequence[Event], times: Array) -> "Paradigm":
-        """Check events against the volumes' times (s), and set aside a condition that stands for rest."""
+        """Check events against a scan, and set aside a condition that stands for rest.
+
+        Parameters
+        ----------
+        events : sequence of Event
+            All the events of the run.
+        times : ndarray of shape (volumes,)
+            When each volume starts (s).
+
+        Returns
+        -------
+        Paradigm
+            The events to model. Those without a duration last `IMPULSE`.
+
+        Raises
+        ------
+        InputError
+            If the events end after the scan.
+        """
         step = float(np.median(np.diff(times))) if len(times) > 1 else 0.0
         end = times[-1] + step
         baseline = _baseline(events, end)
         kept = tuple(e._replace(duration=e.duration or IMPULSE) for e in events if e.condition != baseline)
         last = max(event.onset + event.duration for event in events if event.condition != baseline)
-        if last > 20 * end:
+        if last > _MILLISECONDS_FACTOR * end:
             raise InputError(
                 f"the events run to {last:g} and the scan lasts {end:g} s: they look like milliseconds",
                 "give onset and duration in seconds",
             )
-        if last > end + max(step, 1.0):
+        if last > end + max(step, _END_SLACK):
             raise InputError(
                 f"the events end at {last:g} s, after the scan, which ends at {end:g} s",
                 "check that the events belong to this run, and the sidecar's repetition time",
@@ -79,7 +141,7 @@ class Paradigm:
 
     def regressors(self, times: Array) -> Array:
         """The expected response to each condition at `times` (s); a long block levels off at 1."""
-        lags = np.arange(0, 64, 0.02)
+        lags = np.arange(0, _RESPONSE_LENGTH, _RESPONSE_STEP)
         if self.shape:
             rise = self.shape.rise(lags)
         else:
@@ -94,11 +156,11 @@ class Paradigm:
 
     def with_undershoot(self, times: Array) -> Array:
         """`regressors`, and for each a term that takes up more or less undershoot without moving the plateau."""
-        return np.hstack([self.regressors(times), self.regressors(times - 7.0) - self.regressors(times)])
+        return np.hstack([self.regressors(times), self.regressors(times - _UNDERSHOOT_SHIFT) - self.regressors(times)])
 
     def any_response(self, times: Array) -> Array:
         """Regressors that span the usual responses, whatever their delay and overshoot: (times, n)."""
-        return np.hstack([self.regressors(times - delay) for delay in (-2.0, 0.0, 3.0, 8.0)])
+        return np.hstack([self.regressors(times - delay) for delay in _SPANNING_SHIFTS])
 
     def active(self, times: Array, lag: float = 0.0, recovery: float = 0.0) -> Array:
         """Which times lie in an event that is delayed by `lag` and drawn out by `recovery` (s)."""
@@ -120,7 +182,7 @@ class Paradigm:
         """The shortest period (s) that drift may have without taking in the task."""
         gaps = [np.diff(sorted(e.onset for e in self.only(name).events)) for name in self.conditions]
         cycle = max([gap.max(initial=0) for gap in gaps] + [2 * event.duration for event in self.events])
-        return max(128.0, 2.5 * cycle)
+        return max(_USUAL_CUTOFF, _CYCLES_PER_CUTOFF * cycle)
 
     def default_contrasts(self) -> dict[str, Array]:
         """Each condition against rest, by its label."""
@@ -142,24 +204,41 @@ class Paradigm:
 
 @cache
 def _spm_response() -> Array:
-    """At steps of 0.02 s, with a sum of 1."""
+    """SPM's canonical haemodynamic response function, at steps of `_RESPONSE_STEP` and with a sum of 1."""
     from nilearn.glm.first_level import spm_hrf
 
-    return np.asarray(spm_hrf(1.0, oversampling=50))
+    return np.asarray(spm_hrf(1.0, oversampling=round(1 / _RESPONSE_STEP)))
 
 
 def _baseline(events: Sequence[Event], end: float) -> str | None:
+    """The condition that stands for rest, if the events leave none in a scan that ends at `end` (s)."""
     names = list(dict.fromkeys(event.condition for event in sorted(events)))
     filled = Paradigm(tuple(events)).active(np.linspace(0, end, 2000, endpoint=False)).mean()
     restful = [name for name in names if _REST.search(name)]
-    if len(names) < 2 or filled < (0.8 if restful else 0.97):
+    if len(names) < 2 or filled < (_FILLED_WITH_NAMED_REST if restful else _FILLED):
         return None
     return (restful or names)[0]
 
 
 def flow_times(acquisition: Acquisition) -> Array:
-    """When each volume sampled the flow (s): the middle of its bolus, which is before its image (Wong 1997)."""
-    delays, durations = np.array(acquisition.delays), np.array(acquisition.durations)
+    """Give the time at which each volume sampled the flow: the middle of its bolus, which is before its image.
+
+    Parameters
+    ----------
+    acquisition : Acquisition
+        What each volume is, and its timing.
+
+    Returns
+    -------
+    ndarray of shape (volumes,)
+        The volumes' times (s), less TI − TI1/2 in PASL, and less PLD + τ/2 in continuous labelling.
+
+    References
+    ----------
+    Wong et al. 1997, NMR in Biomedicine 10:237-249.
+    """
+    delays = np.array(acquisition.delays)
+    durations = np.array(acquisition.durations)
     if acquisition.pulsed:
         lead = delays - (np.minimum(durations, delays) + acquisition.slice_saturation) / 2
     else:
@@ -168,10 +247,24 @@ def flow_times(acquisition: Acquisition) -> Array:
 
 
 def resting_level(values: Array, regressors: Array) -> Array:
-    """Each voxel's level without the task: the intercept of (voxels, times) on the task's regressors."""
+    """Estimate each voxel's level without the task, as the intercept of a regression.
+
+    Parameters
+    ----------
+    values : ndarray of shape (voxels, times)
+        The signal.
+    regressors : ndarray of shape (times, n)
+        The task's regressors, the most important first.
+
+    Returns
+    -------
+    ndarray of shape (voxels,)
+        The intercept; the plain mean where not even the first regressor can be estimated.
+    """
     for count in range(regressors.shape[1], 0, -1):
         weights = np.linalg.pinv(np.column_stack([np.ones(len(regressors)), regressors[:, :count]]), rcond=1e-6)[0]
         # With too few values or too little rest, the last regressors go: they would leave mostly noise.
-        if len(regressors) > 2 * count and abs(weights.sum() - 1) < 1e-3 and weights @ weights < 9 / len(weights):
+        estimable = len(regressors) > 2 * count and abs(weights.sum() - 1) < 1e-3
+        if estimable and weights @ weights < _MOST_VARIANCE_INFLATION / len(weights):
             return values @ weights
     return values.mean(axis=1)

@@ -1,6 +1,4 @@
-"""Responses read straight from the series, as the papers do: correlation, Kim's rule, cycles and clusters."""
-
-from typing import NamedTuple
+"""Responses read straight from the series, as the papers do: correlation, Kim's rule and clusters."""
 
 import numpy as np
 from scipy import ndimage, special
@@ -8,25 +6,15 @@ from scipy import ndimage, special
 from aslflow.methods.acquisition import Acquisition
 from aslflow.methods.grid import Array, divide, transform_points
 from aslflow.methods.subtraction.schemes import pair_volumes, subtract
-from aslflow.methods.task.activation import label_coding, relative_change
+from aslflow.methods.task.activation import relative_change
+from aslflow.methods.task.design import label_coding
 from aslflow.methods.task.paradigm import Paradigm, flow_times
+from aslflow.methods.task.time_course import RESPONSE_LAG, average_cycles, percent_change, resting_times
 
+# The correlation above which Wong 1997 (Fig. 12) shows a voxel as active.
 ACTIVE_CORRELATION = 0.4
-# Kim's level for each of the two t-tests.
+# The level of each of the two t-tests in Kim 1995. It is taken as two-sided.
 _RULE_P = 0.1
-# How long (s) flow takes to follow a stimulus, and to return after it.
-_LAG = 4.0
-_RECOVERY = 10.0
-
-
-class Shape(NamedTuple):
-    """A response: onset (10% of the peak), half rise, time to peak, width at half height (s); its peak."""
-
-    onset: float
-    half_rise: float
-    time_to_peak: float
-    width: float
-    amplitude: float
 
 
 def correlation(rows: Array, reference: Array) -> Array:
@@ -37,12 +25,34 @@ def correlation(rows: Array, reference: Array) -> Array:
 
 
 def before_and_after(rows: Array, times: Array, paradigm: Paradigm, condition: str) -> Array:
-    """Kim's rule: where the task's signal exceeds both that of the rest before and of the rest after it.
+    """Apply Kim's rule: the signal in the task must exceed both that of the rest before and of the rest after.
 
-    The values must be independent, as pairwise differences are. Rest between two blocks is split in half.
+    Rest between two blocks is split in half. Kim tests adjacent differences, which share their images; a t-test needs
+    independent values, so these are pairwise differences.
+
+    Parameters
+    ----------
+    rows : ndarray of shape (voxels, differences)
+        Pairwise differences.
+    times : ndarray of shape (differences,)
+        When each sampled the flow (s).
+    paradigm : Paradigm
+        The task's events.
+    condition : str
+        The condition to test.
+
+    Returns
+    -------
+    ndarray of bool, shape (voxels,)
+        Where both t-tests pass.
+
+    References
+    ----------
+    Kim 1995, Magnetic Resonance in Medicine 34:293-301.
     """
     blocks = paradigm.only(condition)
-    task, rest = blocks.active(times, _LAG), ~paradigm.active(times, 0, 2 * _LAG)
+    task = blocks.active(times, RESPONSE_LAG)
+    rest = ~paradigm.active(times, 0, 2 * RESPONSE_LAG)
     edges = np.array([(event.onset, event.onset + event.duration) for event in blocks.events])
     distance = np.maximum(edges[:, 0] - times[:, None], times[:, None] - edges[:, 1])
     before = times < edges[distance.argmin(axis=1), 0]
@@ -50,6 +60,7 @@ def before_and_after(rows: Array, times: Array, paradigm: Paradigm, condition: s
 
 
 def _exceeds(first: Array, second: Array) -> Array:
+    """Where the first sample's mean is the larger, by Student's two-sample t-test."""
     sizes = np.array([first.shape[1], second.shape[1]])
     if sizes.min() < 2:
         return np.zeros(len(first), dtype=bool)
@@ -59,10 +70,24 @@ def _exceeds(first: Array, second: Array) -> Array:
 
 
 class TaskSeries:
-    """The `used` volumes of (voxels, volumes), all of one timing, as the papers analyse them."""
+    """The subtracted series of a task, for the analyses that the papers use in place of a linear model.
+
+    Parameters
+    ----------
+    rows : ndarray of shape (voxels, volumes)
+        The series.
+    acquisition : Acquisition
+        What each volume is, and its timing.
+    used : ndarray of bool, shape (volumes,)
+        The volumes to use, all of one timing.
+    paradigm : Paradigm
+        The task's events.
+    """
 
     def __init__(self, rows: Array, acquisition: Acquisition, used: Array, paradigm: Paradigm):
-        self._rows, self._acquisition, self._paradigm = rows, acquisition, paradigm
+        self._rows = rows
+        self._acquisition = acquisition
+        self._paradigm = paradigm
         self._flow_times = flow_times(acquisition)
         keep = used[pair_volumes(acquisition)].min(axis=1)
         self._surround = subtract(rows, acquisition, "surround", keep)
@@ -80,13 +105,16 @@ class TaskSeries:
 
     def cycle_average(self, condition: str, active: Array) -> dict[str, Array]:
         """The mean response of the active voxels: `time` (s), `flow` and, from pairs, `bold` (%)."""
-        volumes, blocks = self._surround.volumes, self._paradigm.only(condition)
+        volumes = self._surround.volumes
+        blocks = self._paradigm.only(condition)
         times = np.array(self._acquisition.volume_times)[volumes]
         rest = resting_times(times, self._paradigm)
-        flow, columns = percent_change(self._surround.values[active].mean(axis=0), rest), {}
+        difference = self._surround.values[active].mean(axis=0)
+        flow = percent_change(difference, rest)
+        columns = {}
         if self._acquisition.has_pairs:
             # Taking ΔM's share out of each volume leaves the image that flow does not reach.
-            share = label_coding(self._acquisition)[volumes] * self._surround.values[active].mean(axis=0)
+            share = label_coding(self._acquisition)[volumes] * difference
             bold = percent_change(self._rows[active][:, volumes].mean(axis=0) - share, rest)
             flow = 100 * relative_change(flow / 100, 1 + bold / 100)
             columns["bold"] = average_cycles(bold, times, blocks)[1]
@@ -95,59 +123,25 @@ class TaskSeries:
         return {"time": lags, "flow": flow, **columns}
 
 
-def resting_times(times: Array, paradigm: Paradigm) -> Array:
-    """Which times show rest: well after any event, or, in a dense design, at least outside one."""
-    for recovery in (2 * _RECOVERY, _RECOVERY, _LAG, 0.0):
-        rest = ~paradigm.active(times, 0, recovery)
-        if rest.sum() >= max(3, 0.1 * len(times)):
-            return rest
-    return np.ones(len(times), dtype=bool)
-
-
-def percent_change(signal: Array, rest: Array) -> Array:
-    """The change from the mean at rest, in per cent, along the last axis."""
-    level = signal[..., rest].mean(axis=-1, keepdims=True)
-    return 100 * divide(signal - level, level)
-
-
-def average_cycles(signal: Array, times: Array, blocks: Paradigm, longest: float = np.inf) -> tuple[Array, Array]:
-    """The signal around the events' onsets, up to `longest` s, averaged over them: times from the onset, values."""
-    onsets = np.sort([event.onset for event in blocks.events])
-    duration, step = np.median([event.duration for event in blocks.events]), np.median(np.diff(times))
-    cycle = np.median(np.diff(onsets)) if len(onsets) > 1 else np.inf
-    after = min(
-        max(min(cycle, duration + 3 * _RECOVERY), min(duration + _RECOVERY, 20)),
-        max(longest, duration + _LAG),
-    )
-    lags = step * np.arange(-np.ceil(min(_RECOVERY, after / 4) / step), np.ceil(after / step))
-    cycles = np.interp(onsets[:, None] + lags, times, signal, left=np.nan, right=np.nan)
-    seen = np.isfinite(cycles).any(axis=0)
-    return lags[seen], np.nanmean(cycles[:, seen], axis=0)
-
-
-def response_shape(lags: Array, change: Array) -> Shape:
-    """Measure a response that is 0 at rest. What the series does not show is NaN."""
-    if not (lags >= 0).any():
-        return Shape(*[np.nan] * 5)
-    # A single noisy sample must not pass for the peak: smooth over a quarter of a second.
-    smooth = ndimage.gaussian_filter1d(change, 0.25 / np.median(np.diff(lags)), mode="nearest")
-    peak = int(np.argmax(np.where(lags >= 0, np.abs(smooth), -1)))
-    level = divide(smooth, smooth[peak])
-    onset, rise = (_crossing(lags[peak::-1], level[peak::-1], share) for share in (0.1, 0.5))
-    return Shape(onset, rise, lags[peak], _crossing(lags[peak:], level[peak:], 0.5) - rise, smooth[peak])
-
-
-def _crossing(lags: Array, level: Array, share: float) -> float:
-    """When a curve that starts at its peak first falls below a share of it."""
-    below = np.flatnonzero(level < share)
-    if not len(below) or below[0] == 0:
-        return np.nan
-    pair = [below[0], below[0] - 1]
-    return float(np.interp(share, level[pair], lags[pair]))
-
-
 def find_clusters(statistic: Array, keep: Array, affine: Array, smallest: int = 1) -> list[dict[str, float]]:
-    """The connected sets of `keep`, of each sign, largest first: size, peak value and its position (mm)."""
+    """List the face-connected clusters of a thresholded map, the positive and the negative apart.
+
+    Parameters
+    ----------
+    statistic : ndarray of shape (x, y, z)
+        The z map.
+    keep : ndarray of bool, shape (x, y, z)
+        The voxels that pass the threshold.
+    affine : ndarray of shape (4, 4)
+        From voxels to mm.
+    smallest : int, default=1
+        The fewest voxels that a listed cluster has.
+
+    Returns
+    -------
+    list of dict
+        Largest first: `voxels`, `volume` (mm³), `peak_z`, and the peak's `x`, `y` and `z` (mm).
+    """
     found = []
     for sign in (1, -1):
         labels, _ = ndimage.label(keep & (sign * statistic > 0))
