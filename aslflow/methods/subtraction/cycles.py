@@ -3,7 +3,7 @@
 import numpy as np
 
 from aslflow.methods.grid import Array
-from aslflow.methods.subtraction.denoising import _shrunken_fit, harmless_nuisance, motion_components
+from aslflow.methods.subtraction.denoising import shrunken_fit, harmless_nuisance, motion_components
 
 
 def regress_cycle_motion(
@@ -31,6 +31,6 @@ def regress_cycle_motion(
         design = basis[places[volumes]]
         nuisance = harmless_nuisance(design, np.arange(size) > 0, components) if components.size else components
         if nuisance.size:
-            cleaned[:, volumes] -= _shrunken_fit(rows[:, volumes], design, nuisance) @ nuisance.T
+            cleaned[:, volumes] -= shrunken_fit(rows[:, volumes], design, nuisance) @ nuisance.T
         count = max(count, nuisance.shape[1])
     return cleaned, count

@@ -105,11 +105,11 @@ def regress_motion(
     if not nuisance.size:
         return rows, 0
     cleaned = rows.copy()
-    cleaned[:, used] -= _shrunken_fit(data, design, nuisance) @ nuisance.T
+    cleaned[:, used] -= shrunken_fit(data, design, nuisance) @ nuisance.T
     return cleaned, nuisance.shape[1]
 
 
-def _shrunken_fit(data: Array, design: Array, nuisance: Array) -> Array:
+def shrunken_fit(data: Array, design: Array, nuisance: Array) -> Array:
     """The nuisance coefficients under positive-part Stein shrinkage by 1 − 1/F: 0 where they explain only noise."""
     inverse = np.linalg.pinv(design)
     residual = data - (data @ inverse.T) @ design.T
