@@ -7,17 +7,19 @@ import importlib
 
 import pytest
 
-from tests.support import Derivatives
 
-# The command forks a worker for each subject, which then need not import these anew.
-for module in ("bids", "aslflow.execution.engine", "aslflow.reports.run_figures", "nilearn.glm.first_level"):
-    importlib.import_module(module)
+@pytest.fixture(scope="session")
+def heavy_modules():
+    """The command forks a worker for each subject, which then need not import these anew."""
+    for module in ("bids", "aslflow.execution.engine", "aslflow.reports.run_figures", "nilearn.glm.first_level"):
+        importlib.import_module(module)
 
 
 @pytest.fixture
-def aslflow(tmp_path, capfd):
+def aslflow(tmp_path, capfd, heavy_modules):
     """Run the command on a dataset, check its exit status, and give what it wrote and said."""
     from aslflow.cli import main
+    from tests.support import Derivatives
 
     def run(bids_dir, *options, status=0, level="participant", output="out"):
         capfd.readouterr()

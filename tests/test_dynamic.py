@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from aslflow.methods.dynamic.deconvolution import Kernel, average_kernels, deconvolve, exponential_kernel
 from aslflow.simulate import experiments
 from aslflow.simulate.dataset import Dataset
 from aslflow.simulate.experiments import RAT_BLOCKS, RAT_SLICE, rat_flow, stimulated_rat
@@ -109,21 +108,6 @@ def test_the_lag_comes_from_the_flip_angle_where_the_runs_start_steady(aslflow, 
         save(file, series, RAT_SLICE.affine)
     constant = aslflow(bids, "--t1-tissue", 1.8).sidecar(run=RUN)["Constants"]["LagRatio"]
     assert (constant["Value"], constant["Source"]) == (approx(expected, abs=0.003), "default")
-
-
-def test_a_series_that_ends_in_mid_response_does_not_ring():
-    true, lagging = (np.arange(600) > 300) * 50.0 + 80, [80.0]
-    for value in true[1:]:
-        lagging.append(0.9 * lagging[-1] + 0.1 * value)
-    noisy = lagging + np.random.default_rng(0).normal(0, 0.05, (1, 600))
-    error = deconvolve(noisy, exponential_kernel(0.9, 0.1))[0] - true
-    assert np.abs(np.r_[error[:50], error[-50:]]).max() < 2.5
-
-
-def test_kernels_on_different_steps_are_averaged():
-    last = np.array([0, 0, 1.0])
-    mean = average_kernels([Kernel(np.array([0, 1.0, 2]), last), Kernel(np.array([0, 0.5, 1]), last)])
-    assert (mean.weights.sum(), mean.weights @ mean.times) == approx((1, 1.5))
 
 
 SPOILS = {

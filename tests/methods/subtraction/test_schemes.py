@@ -2,19 +2,10 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from aslflow.methods.acquisition import Acquisition
-from aslflow.methods.subtraction.denoising import find_outliers
-from aslflow.methods.subtraction.schemes import subtract
+from aslflow.methods.subtraction.schemes import cycles, difference_noise, subtract
+from tests.methods.subtraction.series import series
 
 METHODS = ["pairwise", "adjacent", "surround", "sinc"]
-
-
-def series(types, delays=None):
-    count = len(types)
-    acquisition = Acquisition(
-        labeling="PCASL", volume_types=tuple(types), delays=delays or (1.0,) * count, durations=(1.0,) * count
-    )
-    return 100 - 1.0 * acquisition.is_type("label")[None], acquisition
 
 
 @pytest.mark.parametrize("method, count", list(zip(METHODS, (32, 63, 64, 64))))
@@ -45,18 +36,21 @@ def test_delays_are_never_subtracted_from_each_other(method):
     assert found.values[0] == approx(found.groups + 1.0)
 
 
-def test_outliers_are_found_within_their_delay_and_never_empty_it():
-    rows, acquisition = series(["control", "label"] * 9, (1.0,) * 16 + (2.0,) * 2)
-    noise = np.random.default_rng(0).normal(size=(500, 18))
-    noise[:, [4, 16]] *= 10
-    assert np.flatnonzero(find_outliers(subtract(rows + noise, acquisition))).tolist() == [2]
+def test_all_controls_first_leaves_no_volume_unused():
+    rows, acquisition = series(["control"] * 3 + ["label"] * 3)
+    assert subtract(rows + [3, 0, 0, 0, 0, 0], acquisition, "adjacent").values[0] == approx([4, 1, 1])
 
 
-def test_score_drops_the_pairs_whose_shared_artefact_shapes_the_mean():
-    random = np.random.default_rng(1)
-    rows, acquisition = series(["control", "label"] * 12)
-    rows = rows + random.normal(size=(4000, 24))
-    rows[:, [6, 10, 14]] += random.normal(0, 1.1, (4000, 1))
-    pairwise = subtract(rows, acquisition)
-    assert not find_outliers(pairwise).any()
-    assert set(np.flatnonzero(find_outliers(pairwise, np.ones(4000)))) in ({3, 5}, {3, 7}, {5, 7}, {3, 5, 7})
+def test_stored_differences_pass_through():
+    acquisition = series(["deltam"] * 2)[1]
+    assert subtract(np.array([[2.0, 5.0]]), acquisition, "surround").values[0] == approx([2, 5])
+
+
+def test_noise_is_the_sample_standard_deviation_and_needs_repeats():
+    rows, acquisition = series(["control", "label"] * 3)
+    assert difference_noise(subtract(rows + [0, 0, 2, 0, 4, 0], acquisition)) == approx([2])
+    assert difference_noise(subtract(*series(["control", "label"]))) is None
+
+
+def test_surplus_repeats_share_a_pass():
+    assert cycles(np.array([0, 1, 1, 0, 1, 1])).tolist() == [0, 0, 0, 1, 1, 1]

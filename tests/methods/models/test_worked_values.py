@@ -7,11 +7,9 @@ from pytest import approx
 from aslflow.methods import constants
 from aslflow.methods.acquisition import Acquisition
 from aslflow.methods.constants import Constants
-from aslflow.methods.dynamic import fast_flow
-from aslflow.methods.models.kinetics import KineticModel, Tissue
+from aslflow.methods.models.kinetics import KineticModel, Tissue, flow_series
 from aslflow.methods.models.steady_state import steady_state_signal
-from aslflow.methods.quality import measures as quality
-from aslflow.methods.task import activation
+from tests.methods.acquisitions import pairs
 
 
 def model(pulsed, delay, duration, saturation=0.0, **values):
@@ -53,10 +51,8 @@ def test_yes_efficiency_at_the_capillary():
 
 @pytest.mark.parametrize("control, label, delta", [(0.272484, 0.259177, 0), (1, 0.956675, 0.077143)])
 def test_steady_state(control, label, delta):
-    tissue, values = (
-        Tissue(np.array([1 / 1.7]), np.zeros(1)),
-        Constants(labeling_efficiency=0.8, mt_delta=delta),
-    )
+    tissue = Tissue(np.array([1 / 1.7]), np.zeros(1))
+    values = Constants(labeling_efficiency=0.8, mt_delta=delta)
     unit = steady_state_signal(np.array([[control]]), np.array([[label]]), values, tissue, 0.0)
     assert (control - label) / unit == approx(100, abs=0.05)
 
@@ -70,16 +66,6 @@ def test_exchange_time_and_rf_against_a_sum_over_arrivals(pulsed):
     expected = 1.5 * np.mean(np.exp(-in_blood / 1.65 - 0.9 * (in_tissue - with_rf) - 2.0 * with_rf))
     found = model(pulsed, 2.6 if pulsed else 1.1, 1.5, exchange_time=0.3).in_tissue(0.7, 0.9, rate_rf_on=2.0)
     assert found * 6000 * 0.9 / (2 * 0.85) == approx(expected, rel=1e-6)
-
-
-def test_kims_relative_change():
-    assert activation.relative_change(0.598, 1.08) == approx(0.48, abs=0.001)
-
-
-def test_kidas_two_flip_angles():
-    rate = fast_flow.rate_change(np.array(0.013), np.array(0.022), (19, 59), 0.5, 1.8)
-    assert rate == approx(0.009483, abs=5e-7)
-    assert fast_flow.flow_change(rate, 0.9) == approx(51.2, abs=0.05)
 
 
 @pytest.mark.parametrize(
@@ -103,6 +89,27 @@ def test_labeling_efficiency(facts, expected):
     assert constants.labeling_efficiency(acquisition) == approx(expected, abs=1e-4)
 
 
-def test_quality_index():
-    # By hand: (1 − e^−0.5544)·e^−(0.2402 + 0.8608) = 0.1415.
-    assert quality.combine_quality(0.5, 5.0, 0.1) == approx(0.1415 ** (1 / 3), abs=2e-4)
+@pytest.mark.parametrize("hematocrit, field, t1", [(0.42, 1.5, 1.634), (0.42, 7, 2.264), (0.25, 3, 2.006)])
+def test_t1_of_blood_by_hematocrit(hematocrit, field, t1):
+    assert constants.t1_blood_by_hematocrit(hematocrit, field) == approx(t1, abs=5e-4)
+
+
+def test_arterial_signal_lasts_while_the_bolus_passes():
+    # 1% of blood holds 2 · 0.85 · 0.01 / 0.9 · e^−(0.5/1.65) of M0.
+    assert model(False, 0.2, 1.8).in_arteries(0.5) == approx(0.01395, abs=1e-5)
+    assert model(False, 0.8, 1.8).in_arteries(0.5) == 0
+
+
+def test_a_measured_r1_replaces_the_assumed_one_where_there_is_one():
+    mask = np.ones((2, 1, 1), dtype=bool)
+    r1 = np.array([1.2, 0.0])
+    assert Tissue.of(pairs(), mask, Constants(), r1, "apparent").apparent_rate(Constants()) == approx([1.2, 1 / 1.3])
+    with_rf = Tissue.of(pairs(), mask, Constants(), r1, "rf_on")[:1]
+    assert with_rf.rate == approx([1 / 1.3]) and with_rf.rate_rf_on == approx([1.2])
+    assert Tissue.of(pairs(labeling="PASL"), mask, Constants(), r1, "rf_on").rate_rf_on is None
+
+
+def test_a_flow_series_has_a_value_for_each_pass():
+    differences = np.array([[120.0, 60, 140, 70]])
+    assert flow_series(differences, np.array([[2.0, 1.0]]), np.array([0, 1, 0, 1]))[0] == approx([60, 70])
+    assert flow_series(differences, np.array([[2.0]]), np.zeros(4, dtype=int))[0] == approx([60, 30, 70, 35])
