@@ -3,7 +3,7 @@
 import numpy as np
 
 from aslflow.methods.grid import Array
-from aslflow.methods.subtraction.denoising import shrunken_fit, harmless_nuisance, motion_components
+from aslflow.methods.subtraction.denoising import harmless_nuisance, motion_components, shrunken_fit
 
 
 def regress_cycle_motion(
