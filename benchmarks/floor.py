@@ -16,7 +16,12 @@ def one_more_subject(folder):
             for count in (_FEW, _MANY)
         )
         cost = (many - few) / (_MANY - _FEW)
-        yield f"one more {name}, over reading and writing", cost / _floor(shared(f"real/{name}"), folder / name), "≤", 10
+        yield (
+            f"one more {name}, over reading and writing",
+            cost / _floor(shared(f"real/{name}"), folder / name),
+            "≤",
+            10,
+        )
 
 
 def _seconds(bids, folder):

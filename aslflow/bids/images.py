@@ -1,6 +1,5 @@
 """NIfTI files: checked from the header, loaded as finite float32, saved whole."""
 
-import gzip
 import math
 import os
 import zlib
@@ -9,6 +8,7 @@ from typing import Any, NamedTuple
 
 import nibabel as nib
 import numpy as np
+from isal import igzip, isal_zlib
 
 from aslflow.bids.text import require_content
 from aslflow.errors import InputError
@@ -24,6 +24,7 @@ _DAMAGE = (
     OSError,
     EOFError,
     zlib.error,
+    isal_zlib.error,
     ValueError,
     nib.filebasedimages.ImageFileError,
     nib.spatialimages.HeaderDataError,
@@ -104,7 +105,7 @@ def _holds(path: Path, needed: int) -> bool:
         if int.from_bytes(file.read(), "little") == needed % 2**32:
             return True
     try:
-        with gzip.open(path) as file:
+        with igzip.open(path) as file:
             return file.seek(needed) == needed
     except _DAMAGE:
         return False
@@ -128,7 +129,7 @@ def _stored_values(path: Path, image: Any) -> Array:
     if path.suffix != ".gz":
         return image.dataobj.get_unscaled()
     dtype = image.get_data_dtype()
-    with gzip.open(path) as file:
+    with igzip.open(path) as file:
         file.seek(image.dataobj.offset)
         raw = file.read(math.prod(image.shape) * dtype.itemsize)
         # Only reading to the end tests the checksum, and so finds damage that still unpacks.

@@ -1,6 +1,6 @@
 """A process for each subject, so that one that is killed takes nothing else with it."""
 
-import importlib
+import gc
 import multiprocessing
 import os
 import signal
@@ -15,11 +15,10 @@ from typing import Any
 
 from aslflow.errors import InputError, explain
 from aslflow.execution.outcome import Command, Outcome
+from aslflow.execution.preloading import preload
 from aslflow.execution.subject import process_subject
 from aslflow.planning.resources import subject_memory
 
-# Forked workers share what is imported once, here.
-_SHARED_IMPORTS = ("bids", "aslflow.execution.engine", "aslflow.reports.run_figures")
 _CONTEXT: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
 
 
@@ -47,8 +46,8 @@ def run_subjects(
     memory: float | None = None,
 ) -> None:
     """Process subjects, up to `processes` and `memory` (GB) at a time; `done` gets each one's outcomes."""
-    for module in _SHARED_IMPORTS if len(labels) > 1 else ():
-        importlib.import_module(module)
+    if len(labels) > 1 and _CONTEXT.get_start_method() == "fork":
+        preload()
     waiting = deque(_Job(label, memory_needed(command, label) if memory else 0.0) for label in labels)
     running: dict[Any, _Job] = {}
 
@@ -113,6 +112,8 @@ def _work(command: Command, label: str, fatal: dict[str, InputError], sender: Co
     # Ctrl-C reaches every process of the group; the parent answers it, and ends the workers.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    # Looking for garbage among what was inherited would find none, and would copy all its pages.
+    gc.freeze()
     threading.Thread(target=_follow_parent, args=(parent,), daemon=True).start()
     try:
         outcomes = process_subject(command, label, fatal, sender.send)

@@ -64,6 +64,13 @@ def _environment() -> jinja2.Environment:
     return environment
 
 
+def compile_subject_templates() -> None:
+    """Do now what the first subject's page would, so that processes forked from this one need not."""
+    environment = _environment()
+    for name in environment.list_templates(filter_func=lambda name: not name.startswith("group")):
+        environment.get_template(name)
+
+
 def write_page(path: Path, template: str, **content: Any) -> str:
     """Fill a template, and write it whole."""
     return write_text(path, _environment().get_template(template).render(**content))

@@ -1,6 +1,5 @@
 """Writing files that appear whole or not at all."""
 
-import gzip
 import json
 import math
 import os
@@ -13,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from isal import igzip
 
 from aslflow.bids.text import split_number
 
@@ -86,7 +86,8 @@ def copy_whole(source: str | Path, target: Path) -> None:
     """Copy a file, and compress it if the target's name says so."""
     with whole(target) as partial, open(source, "rb") as reader, partial.open("wb") as writer:
         if target.suffix == ".gz" and Path(source).suffix != ".gz":
-            with gzip.GzipFile("", "wb", 1, writer, mtime=0) as packer:
+            # ISA-L writes ordinary gzip, several times as fast as zlib.
+            with igzip.IGzipFile("", "wb", 1, writer, mtime=0) as packer:
                 shutil.copyfileobj(reader, packer, 2**22)
         else:
             shutil.copyfileobj(reader, writer, 2**22)
