@@ -20,7 +20,7 @@ MAX_VALUES = 2**31
 
 _MILLIMETERS = {1: 1000.0, 3: 0.001}
 _SECONDS = {16: 1e-3, 24: 1e-6}
-_DAMAGE = (
+_DAMAGE: tuple[Any, ...] = (
     OSError,
     EOFError,
     zlib.error,
