@@ -9,10 +9,14 @@ import nibabel as nib
 import numpy as np
 import pytest
 from pytest import approx
+from scipy import ndimage
 
+from aslflow import InputError, Settings
 from aslflow.anatomy import coregistration
 from aslflow.anatomy.template import AFFINE, SHAPE, load_template
+from aslflow.bids.derivatives.anatomical import find_anatomical, find_lesions, t1w_inputs
 from aslflow.bids.images import Image
+from aslflow.interfaces import CleanMask, ProcessT1w, RegisterToT1w
 from aslflow.simulate.dataset import Dataset
 from aslflow.simulate.experiments import DEFICIT, T1W, WHOLE
 from aslflow.simulate.head import human, pose
@@ -127,6 +131,7 @@ def test_two_commands_give_the_same_maps_and_a_mask_alone_can_be_reused(aslflow,
     save(gray, 0.5 * load(gray), nib.load(white).affine)
     third = aslflow(EXAMPLES / "anatomy", "--derivatives", f"smriprep={second.root}", output="third")
     assert np.isnan(third.quality()["mean_gm_cbf"]) and third.files(f"{TEMPLATE}_cbf.nii.gz")
+    assert nib.load(first.file(f"{TEMPLATE}_cbf.nii.gz")).header["sform_code"] == 4
 
 
 def test_without_a_t1w_the_asl_data_go_to_the_template_directly(aslflow, dataset, measured):
@@ -149,7 +154,8 @@ def test_an_unusable_t1w_is_flagged_and_the_maps_are_still_written(aslflow, tmp_
         Dataset(bids).t1w("sub-01", human().having("white", t1w=450).having("csf", t1w=1000), T1W)
     found = aslflow(bids)
     assert found.quality()["flags"] == {"anatomy_failed"} and "sub-01_T1w.nii.gz" in found.said
-    assert found.quality()["mean_brain_cbf"] == approx(43, abs=3) and not found.files(f"{TEMPLATE}_cbf.nii.gz")
+    assert found.quality()["mean_brain_cbf"] == approx(43, abs=3)
+    assert dice(found.map(f"{TEMPLATE}_desc-brain_mask") > 0, load_template().mask) > 0.93
 
 
 def test_a_registration_that_cannot_fit_is_flagged(aslflow, tmp_path):
@@ -166,3 +172,109 @@ def test_a_rodent_is_never_registered_to_the_human_template(aslflow, tmp_path):
     shutil.copytree(EXAMPLES / "anatomy/sub-01/anat", bids / "sub-01/anat")
     found = aslflow(bids, "--output-spaces", TEMPLATE[6:])
     assert "not human" in found.said and not found.files(f"{TEMPLATE}*") and found.files("sub-01_cbf.nii.gz")
+
+
+def test_a_blurred_scan_of_a_patient(aslflow, dataset, measured):
+    """The readout blurs by 11 mm across slices. The lesion is dark in the T1w, and marked."""
+    healthy = human().having("white", cbf=20)
+    head = healthy.with_region("lesion", *DEFICIT, cbf=5, t1w=350)
+    dataset.asl("sub-01", head, WHOLE, PROTOCOL)
+    for file in dataset.root.glob("sub-01/perf/*.nii.gz"):
+        save(file, ndimage.gaussian_filter1d(load(file), 11 / 2.355 / 5, axis=2), WHOLE.affine)
+    dataset.t1w("sub-01", head, T1W)
+    lesion = head.fractions(T1W) @ (head.each("region") == "lesion") > 0.3
+    save(dataset.root / "sub-01/anat/sub-01_label-lesion_roi.nii.gz", lesion, T1W.affine)
+    atlas = save(dataset.root.parent / f"{TEMPLATE}_atlas-Right_dseg.nii.gz", RIGHT, AFFINE)
+    found = aslflow(dataset.root, "--pvc", "--atlas", atlas)
+    row, (region,) = found.quality(), table(found.file("atlas-Right_cbf.tsv"))
+    assert [row[f"blur_{axis}"] for axis in "xyz"] == approx([0, 0, 11], abs=2.5) and not row["flags"]
+    assert measured("grey", row["mean_pvgm_cbf"]) == approx(60, rel=0.05)
+    assert measured("white", row["mean_pvwm_cbf"]) == approx(20, rel=0.1)
+    assert row["mean_deep_wm_cbf"] == approx(20, abs=1.5) and row["mean_wm_cbf"] > 24
+    assert row["mean_lesion_cbf"] < 10 and row["mean_left_gm_cbf"] == approx(row["mean_right_gm_cbf"], rel=0.02)
+    in_template = found.map(f"{TEMPLATE}_desc-pvGM_cbf")
+    assert np.percentile(in_template[in_template != 0], 5) > 45 and not in_template[LEFT].any()
+    assert float(region["mean_pvgm_cbf"]) == approx(60, rel=0.08) and float(region["mean_cbf"]) < 48
+    assert any("label-lesion_roi" in source for source in found.sidecar()["Sources"])
+
+
+def test_scalp_and_eyes_leave_the_mask(tissues, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    fixed, moving = tissues
+    kinds = {"GM": "gray", "WM": "white", "CSF": "csf"}
+    volumes = {"t1w": fixed @ HEAD.each("t1w")} | {key: fixed @ (HEAD.each("tissue") == kinds[key]) for key in kinds}
+    anatomy = {key: str(save(f"{key}.nii", volume, T1W.affine).absolute()) for key, volume in volumes.items()}
+    brain = moving @ (HEAD.each("tissue") != "scalp") > 0.5
+    scalp = moving @ (HEAD.each("tissue") == "scalp") > 0.5
+    images = {"reference": moving @ HEAD.each("m0"), "perfusion": moving @ HEAD.each("cbf"), "mask": brain | scalp}
+    files = {f"{key}_file": str(save(f"{key}.nii", image, ASL_GRID.affine)) for key, image in images.items()}
+    registered = RegisterToT1w(anatomy=anatomy, segment=False, **files).run().outputs
+    cleaned = load(CleanMask(mask_file="mask.nii", brain_file=registered.brain_file).run().outputs.mask_file) > 0
+    assert cleaned[brain].all() and cleaned[scalp].mean() < 0.02 and not registered.record["flags"]
+
+
+def test_a_lesion_mask_that_misses_the_t1w_is_refused(tmp_path):
+    far_away = save(tmp_path / "far.nii", np.ones((5, 5, 5)), pose((500, 0, 0)))
+    step = ProcessT1w(in_file=str(EXAMPLES / "anatomy/sub-01/anat/sub-01_T1w.nii.gz"), lesion_files=[str(far_away)])
+    with pytest.raises(InputError, match=r"far\.nii: it lies outside the T1w"):
+        step.run(cwd=str(tmp_path))
+
+
+def touch(root, *names):
+    for name in names:
+        (root / name).parent.mkdir(parents=True, exist_ok=True)
+        (root / name).touch()
+    return root / names[0]
+
+
+def test_a_runs_number_means_the_same_with_and_without_zeros(tmp_path):
+    touch(tmp_path, *(f"sub-01/anat/sub-01_run-{run}_desc-brain_mask.nii.gz" for run in ("1", "10", "002")))
+    for raw, derived in (("01", "1"), ("2", "002")):
+        found = find_anatomical([tmp_path], tmp_path / f"sub-01_run-{raw}_T1w.nii.gz")
+        assert found["mask"].endswith(f"run-{derived}_desc-brain_mask.nii.gz")
+    assert not find_anatomical([tmp_path], tmp_path / "sub-01_run-3_T1w.nii.gz")
+
+
+def test_derivatives_without_this_t1w_are_pointed_out(aslflow, tmp_path):
+    bids = copy_example("anatomy", tmp_path)
+    save(bids / "sub-01/anat/sub-01_T1w.nii.gz", np.ones((5, 5, 5)))
+    touch(tmp_path / "fmriprep", "sub-02/anat/sub-02_desc-brain_mask.nii.gz")
+    found = aslflow(bids, "--derivatives", tmp_path / "fmriprep", "--output-spaces", "asl")
+    assert "--derivatives has no desc-brain_mask for sub-01_T1w.nii.gz in fmriprep" in found.said
+
+
+def test_a_lesion_belongs_to_the_t1w_that_it_is_named_after(tmp_path):
+    first = touch(tmp_path, "sub-01/ses-a/anat/sub-01_ses-a_run-01_T1w.nii.gz")
+    second = touch(tmp_path, "sub-01/ses-b/anat/sub-01_ses-b_T1w.nii.gz")
+    own = touch(
+        first.parent, "sub-01_ses-a_run-1_label-lesion_roi.nii.gz", "sub-01_ses-a_run-2_label-lesion_roi.nii.gz"
+    )
+    assert find_lesions(first) == [own] and not find_lesions(second)
+    assert f"{own.name} is not used" in t1w_inputs(second, Settings())["notes"][0]
+
+
+@pytest.mark.parametrize("size", [1.0, 0.1], ids=["human", "rodent"])
+def test_a_map_of_r1_is_registered_or_refused(tissues, size):
+    (fixed, moving), shrink = tissues, np.diag([size, size, size, 1])
+    images = [moving @ HEAD.each(name) for name in ("m0", "cbf")]
+    brain = Image(moving @ (HEAD.each("tissue") != "scalp") > 0.5, shrink @ ASL_GRID.affine)
+    noise = np.random.default_rng(0).uniform(0.1, 4, T1W.shape)
+    r1 = np.where(fixed.sum(axis=3) > 0.9, fixed @ (1 / HEAD.each("t1")), noise)
+    found = coregistration.register_to_r1_map(images, brain, Image(r1, shrink @ T1W.affine))
+    assert distance_from_truth(np.linalg.inv(shrink) @ found @ shrink, np.linalg.inv(MOVED)) < 1
+    with pytest.raises(InputError, match="no position of the head"):
+        coregistration.register_to_r1_map(images, brain, Image(noise, shrink @ T1W.affine))
+
+
+def test_a_distorted_image_fits_the_t1w_worse(tissues):
+    fixed, moving = tissues
+    t1w = Image(fixed @ HEAD.each("t1w"), T1W.affine)
+    fractions = [fixed @ (HEAD.each("tissue") == name) for name in ("gray", "white", "csf")]
+    brain, voxels = Image(moving[..., :3].sum(axis=3) > 0.5, ASL_GRID.affine), np.indices(ASL_GRID.shape) * 1.0
+    straight = moving @ HEAD.each("m0")
+    voxels[1] += 0.7 * np.sin(voxels[1] / 6)
+    costs = [
+        coregistration.fit_to_t1w([image], brain, t1w, fractions, start=np.linalg.inv(MOVED)).cost
+        for image in (straight, ndimage.map_coordinates(straight, voxels))
+    ]
+    assert costs[1] > 2 * costs[0]

@@ -1,7 +1,6 @@
 """The one module that uses ANTs. Images here have axes along right, anterior and superior."""
 
 import os
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -32,55 +31,29 @@ def _to_ants(ants: Any, data: Array, affine: Array) -> Any:
     return ants.from_numpy(data.astype(np.float32), tuple(frame[:3, 3]), tuple(zooms), frame[:3, :3] / zooms)
 
 
-def bias_field(image: Image, mask: Array) -> Array:
-    """The smooth factor by which the coil has scaled the image (N4; Tustison 2010)."""
-    # The field is smooth, so every third voxel tells as much as all, in a fraction of the time.
-    sparse, affine = (slice(None, None, 3),) * 3, image.affine @ np.diag([3, 3, 3, 1])
-    with _ants() as ants:
-        field = ants.n4_bias_field_correction(
-            _to_ants(ants, np.maximum(image.data, 1e-3 * image.data.max())[sparse], affine),
-            _to_ants(ants, mask[sparse], affine),
-            shrink_factor=1,
-            convergence={"iters": [20, 15, 10], "tol": 1e-6},
-            spline_param=[1, 1, 1],
-            return_bias_field=True,
-        ).numpy()
-    field /= np.median(field[mask[sparse]])
-    return ndimage.affine_transform(field, np.eye(3) / 3, output_shape=mask.shape, order=1, mode="nearest")
-
-
-def three_classes(image: Image, mask: Array) -> Array:
-    """Labels 1 to 3 for the mask's voxels, in no particular order (Atropos; Avants 2011)."""
-    with _ants() as ants, tempfile.TemporaryDirectory(dir=".") as folder:
-        # Atropos leaves its probability maps in the temporary folder.
-        default, tempfile.tempdir = tempfile.tempdir, os.path.abspath(folder)
-        try:
-            found = ants.atropos(
-                a=_to_ants(ants, *image),
-                x=_to_ants(ants, mask, image.affine),
-                i="Kmeans[3]",
-                m="[0.0,1x1x1]",
-                c="[1,0]",
-                r=0,
-            )
-        finally:
-            tempfile.tempdir = default
-    return found["segmentation"].numpy().astype(np.uint8)
-
-
-def register_nonlinear(moving: Image, template: Image, start: Array) -> tuple[str, str]:
+def register_nonlinear(
+    moving: Image, template: Image, start: Array, name: str, lesion: Array | None = None, steps: int = 8
+) -> tuple[str, str]:
     """SyN (Avants 2008), from the affine `start` that takes the template's positions to the moving image's.
 
-    Returns ITK files, in the working folder, that resample an image to the template and from it.
+    Voxels of `lesion`, on the moving image's grid, have no say (cost-function masking), and `steps` is the number
+    of iterations on the finer of the two grids. Returns ITK files in the working folder, whose names start with
+    `name`, that resample an image to the template and from it.
     """
     with _ants() as ants:
+        healthy = None
+        if lesion is not None:
+            spread, affine = _halved(Image(lesion.astype(np.float32), moving.affine))
+            healthy = _to_ants(ants, spread < 0.05, affine)
         found = ants.registration(
             _to_ants(ants, *_halved(template)),
             _to_ants(ants, *_halved(moving)),
             "SyNOnly",
-            initial_transform=[write_affine("start.txt", start)],
-            outprefix=os.path.abspath("syn_"),
-            reg_iterations=(30, 8),
+            initial_transform=[write_affine(f"{name}_start.txt", start)],
+            outprefix=os.path.abspath(f"{name}_"),
+            reg_iterations=(30, steps),
+            moving_mask=healthy,
+            mask_all_stages=True,
             grad_step=0.35,
             write_composite_transform=True,
         )

@@ -43,6 +43,12 @@ class Space(NamedTuple):
         """NIfTI's `sform_code` for an image in this space."""
         return _MNI_152 if self.name.startswith("MNI152") else _OTHER_TEMPLATE
 
+    def white_matter(self) -> Array:
+        """A mask that is good enough for an outline: where there is no tissue map, the brightest third of the brain."""
+        if self.name == TEMPLATE:
+            return load_template().white > 0.5
+        return self.mask & (self.t1w > np.percentile(self.t1w[self.mask], 66))
+
 
 def load_space(name: str = TEMPLATE) -> Space:
     """A template's grid, image and brain.
@@ -79,6 +85,8 @@ def _read_space(name: str, files: TemplateFiles) -> Space:
     brain = load_volume(files.mask)
     to_mask = np.linalg.inv(brain.affine) @ affine
     mask = ndimage.affine_transform(brain.data, to_mask, output_shape=t1w.shape, order=1) > 0.5
+    # FSL's mask leaves out parts of the ventricles.
+    mask = ndimage.binary_fill_holes(mask | ndimage.binary_closing(mask, iterations=2))
     if not mask.any() or not is_human_sized(mask, Image(mask, affine).zooms):
         raise InputError("it does not show a human brain", "choose a human template", files.mask)
     return Space(name, affine, np.maximum(t1w, 0) / np.float32(np.percentile(t1w[mask], 99.9)), mask)

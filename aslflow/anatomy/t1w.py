@@ -1,4 +1,9 @@
-"""From a T1w of a whole head to its brain, its tissues and its transform to the template."""
+"""From a T1w of a whole head to its brain, its tissues and its transform to the template.
+
+The work is done on a 2 mm grid, in two passes: the affine fit of the template gives priors for a first mixture,
+whose brain is warped to the template, which gives better priors for a second. Only the fractions are found at the
+T1w's own resolution.
+"""
 
 from typing import NamedTuple
 
@@ -6,31 +11,44 @@ import numpy as np
 from scipy import ndimage
 
 from aslflow.anatomy import engine
+from aslflow.anatomy.first_alignment import ADVICE, align_template
+from aslflow.anatomy.normalization import warp_to_space
+from aslflow.anatomy.priors import REACH, Priors, priors_at
+from aslflow.anatomy.spaces import load_space
 from aslflow.anatomy.template import AFFINE, load_template
 from aslflow.bids.images import Image
 from aslflow.errors import InputError
-from aslflow.methods.grid import (
-    Array,
-    dilate,
-    is_human_sized,
-    resample,
-    sample,
-    transform_points,
-    voxel_sizes,
-)
-from aslflow.methods.masking.brain_mask import foreground
-from aslflow.methods.tissue import t1w_head
-from aslflow.methods.tissue.head_pose import PoseFit, Samples, centroid, translation
+from aslflow.methods.grid import Array, bounding_box, dilate, grid_points, sample, transform_points
+from aslflow.methods.tissue import brain_outline, t1w_head
+from aslflow.methods.tissue.fractions import Expectation, Levels, pure_levels, unmix
+from aslflow.methods.tissue.head_pose import translation
+from aslflow.methods.tissue.mixture import DEEP, FLUID, GRAY, WHITE, Mixture, fit_mixture
 
 # The corrected image has white matter at this level, in whole numbers, which compress well.
 _WHITE_LEVEL = 1000.0
-_ADVICE = "check that it is a T1-weighted image of a whole human brain, or use --ignore t1w"
+# By how much (standard deviation, mm) the template misses a person's anatomy after the affine fit, and the warp.
+_AFFINE_ERROR, _WARP_ERROR = 3.0, 1.5
+# Deeper than this (mm) in the brain there is no bone.
+_INTERIOR = -15.0
+# Against noise, a voxel's intensity is pulled towards that of its surroundings (standard deviation, mm). In
+# the thin cortex the pull is slight, and falls with the voxel's size (mm); the deep nuclei are large and faint.
+_SURROUNDINGS = 1.5
+_CORTEX_PULL = {1.0: 0.35, 2.0: 0.2, 3.0: 0.0}
+_NUCLEUS_PULL = 0.7
+# The fractions are found for so many voxels at a time, which bounds the memory.
+_CHUNK = 500_000
 
 
 class Anatomy(NamedTuple):
-    """On the T1w's grid: the corrected image, the brain, and grey, white and CSF fractions (last axis).
+    """The results of a T1w, on its grid.
 
-    The two transforms are ITK files.
+    Attributes
+    ----------
+    corrected : the image without its bias, with white matter at 1000.
+    mask : the brain.
+    fractions : grey matter, white matter and CSF on the last axis; all 0 in a lesion.
+    to_template, from_template : ITK files, in the working folder.
+    levels : the pure tissues' intensities, as shares of white matter's.
     """
 
     corrected: Array
@@ -38,100 +56,143 @@ class Anatomy(NamedTuple):
     fractions: Array
     to_template: str
     from_template: str
+    levels: Levels
 
 
-def process_t1w(t1w: Image, known_mask: Array | None = None) -> Anatomy:
-    """Correct, extract, normalise and segment. The work is done at 2 mm, the tissues at full resolution."""
-    coarse, expected, start = _locate_brain(t1w)
-    bias = engine.bias_field(coarse, expected)
-    even = Image(coarse.data / bias, coarse.affine)
-    if known_mask is None:
-        rough = t1w_head.brain_near(even.data, expected)
-    else:
-        to_t1w = np.linalg.inv(t1w.affine) @ coarse.affine
-        rough = resample(known_mask.astype(np.float32), to_t1w, expected.shape) > 0.5
-    transforms = engine.register_nonlinear(Image(even.data * rough, even.affine), _cropped_template(), start)
-    brain, white = _template_in_subject(transforms[1], even)
-    brain = t1w_head.reconcile(brain, rough) if known_mask is None else rough
-    bias *= t1w_head.residual_bias(even.data, brain & (white > 0.7))
-    levels = _tissue_levels(Image(coarse.data / bias, coarse.affine), brain, white)
-    mask, corrected = _at_full_resolution(t1w, brain, bias * levels[2] / _WHITE_LEVEL, even.affine)
-    mask = mask if known_mask is None else known_mask
-    fractions = t1w_head.tissue_fractions(corrected, mask, levels * _WHITE_LEVEL / levels[2], t1w.zooms)
-    return Anatomy(corrected, mask, fractions, *transforms)
+class _Head(NamedTuple):
+    """The T1w on the working grid, with any lesion and any brain mask that was given."""
+
+    image: Image
+    lesion: Array
+    known_brain: Array | None
 
 
-def _locate_brain(t1w: Image) -> tuple[Image, Array, Array]:
-    """The T1w at 2 mm, cut down to the brain's surroundings; the template's brain there; and its matrix."""
-    data, affine = t1w_head.upright(*t1w)
-    whole_head = foreground(data)
-    if min(t1w.data.shape) < 10 or not is_human_sized(whole_head, voxel_sizes(affine)):
-        raise InputError("it does not show a whole human head", _ADVICE)
-    start = _affine_from_template(Image(t1w_head.without_shading(data, whole_head), affine), whole_head)
+class _Pass(NamedTuple):
+    """What one pass has found, on the working grid."""
+
+    priors: Priors
+    mixture: Mixture
+    levels: Levels
+    tissue: Array
+    brain: Array
+
+
+def process_t1w(t1w: Image, known_mask: Array | None = None, lesion: Array | None = None) -> Anatomy:
+    """Correct a T1w's bias, extract its brain, warp it to the template and find its tissues.
+
+    Parameters
+    ----------
+    t1w : Image
+        A whole human head, or its brain, at any resolution.
+    known_mask : array, optional
+        A brain mask to use, on the same grid.
+    lesion : array, optional
+        Voxels that take no part in the registration and get no tissue, on the same grid.
+
+    Raises
+    ------
+    InputError
+        If it is no T1w of a human head.
+    """
+    head, start, shading = _locate_brain(t1w, known_mask, lesion)
+    shape, affine = head.image.data.shape, head.image.affine
+    priors = priors_at(grid_points(shape, np.linalg.inv(start) @ affine), shape, _AFFINE_ERROR)
+    first = _segment(head, priors, shading)
+    brain = Image(head.image.data / first.mixture.bias * first.brain, affine)
+    transforms = warp_to_space(brain, load_space(), start, head.lesion)
+    priors = priors_at(engine.source_positions(transforms[1], shape, affine), shape, _WARP_ERROR)
+    second = _segment(head, priors, first.mixture.bias)
+
+    to_working = np.linalg.inv(affine) @ t1w.affine
+    corrected = t1w.data / _onto_t1w(second.mixture.bias, to_working, t1w.data.shape)
+    mask = _mask_on_t1w(second.brain, to_working, t1w.data.shape) if known_mask is None else known_mask
+    fractions = _fractions(Image(corrected, t1w.affine), mask if lesion is None else mask & ~lesion, second, to_working)
+    corrected *= _WHITE_LEVEL / second.levels.white
+    return Anatomy(np.round(corrected, out=corrected), mask, fractions, *transforms, second.levels)
+
+
+def _locate_brain(t1w: Image, known_mask: Array | None, lesion: Array | None) -> tuple[_Head, Array, Array]:
+    """The head, cut down to the brain's surroundings; the matrix from the template to it; and its rough shading."""
+    if min(t1w.data.shape) < 10:
+        raise InputError("it does not show a whole human head", ADVICE)
+    data = t1w_head.without_background_noise(*t1w) if known_mask is None else t1w.data * known_mask
+    data, affine = t1w_head.upright(np.maximum(data, 0), t1w.affine)
+
+    def share_of(mask: Array) -> Array:
+        return t1w_head.upright(mask.astype(np.float32), t1w.affine)[0]
+
+    damaged = np.zeros(data.shape, dtype=bool) if lesion is None else share_of(lesion) > 0.1
+    start, shading = align_template(Image(data, affine), damaged)
     to_template, brain = np.linalg.inv(start @ AFFINE) @ affine, load_template().mask.view(np.uint8)
     expected = ndimage.affine_transform(brain, to_template, output_shape=data.shape, order=0) > 0
-    region = dilate(expected, 6)
-    return Image(*t1w_head.crop(data, affine, region)), t1w_head.crop(expected, affine, region)[0], start
+    region = dilate(expected, round(REACH / t1w_head.STEP) + 3)
+    box = bounding_box(region)
+    known_brain = None if known_mask is None else share_of(known_mask)[box] > 0.5
+    return _Head(Image(*t1w_head.crop(data, affine, region)), damaged[box], known_brain), start, shading[box]
 
 
-def _affine_from_template(image: Image, whole_head: Array) -> Array:
-    """Fit the template's brain and the dark rim around it, and nothing beyond, so the scalp has no say."""
-    template = load_template()
-    region, capped = (
-        dilate(template.mask, 1),
-        np.minimum(image.data, np.percentile(image.data[whole_head], 90)),
+def _segment(head: _Head, priors: Priors, bias: Array) -> _Pass:
+    healthy = ~dilate(head.lesion, 1)
+    sharp = t1w_head.sharpened(head.image.data, (priors.beyond < -4) & healthy)
+    mixture = fit_mixture(sharp, priors.classes, (priors.beyond < REACH) & healthy, bias)
+    even = head.image.data / mixture.bias
+    cortex = priors.classes[GRAY] * healthy * (head.image.data > 0)
+    levels = pure_levels(even, mixture, cortex, priors.beyond < _INTERIOR)
+    in_order = mixture.means[FLUID] < mixture.means[GRAY] < mixture.means[WHITE]
+    if not (in_order and levels.fluid < levels.gray < 0.97 * levels.white):
+        raise InputError("its white matter is not its brightest tissue, so it is not T1-weighted", ADVICE)
+    solid = mixture.posteriors[[GRAY, WHITE, DEEP]].sum(axis=0)
+    tissue = brain_outline.find_tissue(even, solid, priors.beyond, (levels.fluid + levels.gray) / 2)
+    # The mixture has not seen a lesion or its edge. Within the template's brain they are brain all the same.
+    tissue |= ~healthy & (priors.beyond < 0)
+    brain = head.known_brain
+    if brain is None:
+        brain = brain_outline.outline(even, tissue, priors.beyond, levels.fluid)
+    return _Pass(priors, mixture, levels, tissue, brain)
+
+
+def _onto_t1w(volume: Array, to_working: Array, shape: tuple[int, ...]) -> Array:
+    return ndimage.affine_transform(volume, to_working, output_shape=shape, order=1, mode="nearest")
+
+
+def _mask_on_t1w(brain: Array, to_working: Array, shape: tuple[int, ...]) -> Array:
+    """The brain on the T1w's grid. Only the box around it is interpolated, which is a third of the head's."""
+    voxels = transform_points(np.linalg.inv(to_working), np.array(np.nonzero(dilate(brain, 1))))
+    first = np.clip(np.floor(voxels.min(axis=1)), 0, shape).astype(int)
+    last = np.clip(np.ceil(voxels.max(axis=1)) + 1, 0, shape).astype(int)
+    mask = np.zeros(shape, dtype=bool)
+    inner = _onto_t1w(brain.astype(np.float32), to_working @ translation(first), tuple(last - first))
+    mask[tuple(map(slice, first, last))] = inner > 0.5
+    return mask
+
+
+def _fractions(corrected: Image, mask: Array, found: _Pass, to_working: Array) -> Array:
+    """The three tissues' fractions in the voxels of a mask, in steps of 1/256, which compress well."""
+    gray, white, _, deep, _ = found.priors.classes
+    expected = Expectation(
+        nucleus=np.minimum(1.5 * deep, 1),
+        white=(white + 1e-3) / (gray + deep + white + 2e-3),
+        gray_possible=found.priors.gray_possible,
     )
-    center = centroid(template.mask, AFFINE)
-    top, size = t1w_head.locate_head(whole_head, image.affine)
-    shrunk = np.diag([size, size, size, 1]) @ translation(-center)
-    starts = [translation(top - [0, 0, size * depth]) @ shrunk for depth in (82, 68, 96)]
-    fit = PoseFit(Samples.of([template.t1w], region, AFFINE, 4.0, 1500), [capped], image.affine, 4.0)
-    pose = fit.refine(fit.search(starts).matrix, parameters=9)
-    fit = PoseFit(Samples.of([template.t1w], region, AFFINE, 1.5, 8000), [capped], image.affine, 2.0)
-    pose = fit.refine(pose.matrix, parameters=12)
-    if pose.cost > 0.8 or not 0.2 < np.linalg.det(pose.matrix) < 1.6:
-        raise InputError("no brain like the template's can be found in it", _ADVICE)
-    return pose.matrix
-
-
-def _cropped_template() -> Image:
-    template = load_template()
-    return Image(*t1w_head.crop(template.t1w, AFFINE, dilate(template.mask, 4)))
-
-
-def _template_in_subject(from_template: str, image: Image) -> tuple[Array, Array]:
-    """The template's brain and white matter on the image's grid."""
-    template, positions = (
-        load_template(),
-        engine.source_positions(from_template, image.data.shape, image.affine),
+    # Dura and vessels within the mask are as bright as tissue, but do not touch it. They count as fluid.
+    near_tissue = ndimage.binary_dilation(found.tissue).view(np.uint8)
+    box = bounding_box(mask, 3)
+    corner = np.array([[side.start] for side in box])
+    cortex_pull = np.interp(np.cbrt(corrected.zooms.prod()), list(_CORTEX_PULL), list(_CORTEX_PULL.values()))
+    own = corrected.data[box]
+    around = ndimage.gaussian_filter(own, _SURROUNDINGS / corrected.zooms, truncate=2.5)
+    fractions = np.zeros((*mask.shape, 3), dtype=np.float32, order="F")
+    voxels = np.array(np.nonzero(mask[box]), dtype=np.int32)
+    for chunk in np.array_split(voxels, 1 + voxels.shape[1] // _CHUNK, axis=1):
+        places = transform_points(to_working, chunk + corner)
+        here = Expectation(*(sample(volume, places) for volume in expected))
+        pull = np.interp(here.nucleus, [0, 1], [cortex_pull, _NUCLEUS_PULL])
+        shares = unmix((1 - pull) * own[tuple(chunk)] + pull * around[tuple(chunk)], found.levels, here)
+        shares[sample(near_tissue, places, order=0) == 0] = (0, 0, 1)
+        fractions[box][tuple(chunk)] = np.round(256 * shares) / 256
+    fractions[box][brain_outline.membranes(mask[box] & (fractions[box][..., 2] < 0.5), mask[box], corrected.zooms)] = (
+        0,
+        0,
+        1,
     )
-    voxels = transform_points(np.linalg.inv(AFFINE), positions)
-    brain, white = (
-        sample(m.astype(np.float32), voxels).reshape(image.data.shape) for m in (template.mask, template.white)
-    )
-    return brain > 0.5, white
-
-
-def _tissue_levels(image: Image, brain: Array, template_white: Array) -> Array:
-    """The intensities of CSF, grey and white matter. White is the class that lies where the template's does."""
-    # Three levels need no more than every other voxel.
-    data, inner, expected = (volume[::2, ::2, ::2] for volume in (image.data, brain, template_white))
-    capped = Image(np.minimum(data, np.percentile(data[inner], 99.5)), image.affine @ np.diag([2, 2, 2, 1]))
-    labels = engine.three_classes(capped, inner)
-    classes = sorted((labels == label for label in np.unique(labels[inner])), key=lambda members: data[members].mean())
-    if len(classes) != 3 or np.argmax([expected[members].mean() for members in classes]) != 2:
-        raise InputError("its white matter is not its brightest tissue, so it is not T1-weighted", _ADVICE)
-    # Mixed voxels pull the darkest and the brightest class towards the middle one.
-    return np.array([np.percentile(data[members], rank) for members, rank in zip(classes, (30, 50, 65))])
-
-
-def _at_full_resolution(t1w: Image, brain: Array, bias: Array, affine: Array) -> tuple[Array, Array]:
-    to_coarse, shape = np.linalg.inv(affine) @ t1w.affine, t1w.data.shape
-    soft = ndimage.gaussian_filter(brain.astype(np.float32), 0.6)
-    # The nearest coarse voxel is exact enough for the smooth field, and for the mask away from its edge.
-    numbers = np.arange(bias.size, dtype=np.int32).reshape(bias.shape)
-    nearest = ndimage.affine_transform(numbers, to_coarse, output_shape=shape, order=0, mode="nearest")
-    share = soft.ravel()[nearest]
-    edge = (share > 0.02) & (share < 0.98)
-    share[edge] = sample(soft, transform_points(to_coarse, np.array(np.nonzero(edge))))
-    return share > 0.5, np.round(t1w.data / bias.astype(np.float32).ravel()[nearest])
+    return fractions

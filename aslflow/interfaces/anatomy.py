@@ -1,30 +1,37 @@
 """The T1w, and the registration of a run to it or to the template."""
 
+from pathlib import Path
+
 import numpy as np
 
-from aslflow.anatomy import coregistration, engine
+from aslflow.anatomy import checks, coregistration, engine, normalization
+from aslflow.anatomy.spaces import load_space
 from aslflow.anatomy.t1w import process_t1w
 from aslflow.anatomy.template import AFFINE, load_template
-from aslflow.bids.derivatives.anatomical import NAMES, TISSUES
+from aslflow.bids.derivatives.anatomical import TISSUES, anatomical_names, transform_keys
 from aslflow.bids.images import Image, load_mask, load_volume, read_header, save_image
+from aslflow.doubts import Doubt
 from aslflow.errors import InputError
 from aslflow.interfaces.base import File, Inputs, Outputs, Step, traits
-from aslflow.methods.grid import Array, extent, is_human_sized
+from aslflow.methods.grid import Array, dilate, extent, grid_points, is_human_sized, transform_points
 from aslflow.methods.quality.measures import dice
+from aslflow.methods.tissue import regions, resolution
 from aslflow.methods.tissue.classes import classify_fractions
+from aslflow.methods.tissue.fractions import Levels
 from aslflow.record import Record
 from aslflow.settings import TEMPLATE
 
 # Below this overlap of the two brains, a registration is flagged.
 _LEAST_DICE = 0.85
-# A thinner slab (mm) shows too little of the head to find its place.
-_THINNEST = 25.0
+# A voxel that gets this share of its signal from a lesion is left out of the tissues.
+_LESION_SHARE = 0.1
 _DESCRIPTIONS = {
     "t1w": "The T1w, corrected for bias",
     "mask": "Brain mask",
+    "lesion": "The lesion, which has no tissue class",
     **{tissue: f"The share of each voxel that is {tissue}" for tissue in TISSUES},
-    "to_template": "ITK transform that resamples a T1w-space image to the template",
-    "from_template": "ITK transform that resamples a template-space image to the T1w",
+    "to": "ITK transform that resamples a T1w-space image to the template",
+    "from": "ITK transform that resamples a template-space image to the T1w",
 }
 
 
@@ -32,61 +39,126 @@ class _T1wInputs(Inputs):
     in_file = File(mandatory=True, desc="T1w of a human head")
     derived = traits.Dict(desc="results to reuse: files under the keys t1w, mask, GM, WM, CSF, to_template")
     lesion_files = traits.List(traits.Str, desc="masks of lesions, drawn on the T1w")
+    spaces = traits.List(traits.Str, desc="templates to register to, beside the default one")
     notes = traits.List(traits.Str, desc="what the search for these files has to say")
 
 
 class _T1wOutputs(Outputs):
     anatomy = traits.Dict(
-        desc="files: t1w (bias-corrected), mask, GM, WM and CSF (fractions), to_template and from_template (ITK)"
+        desc="files: t1w (bias-corrected), mask, GM, WM and CSF (fractions), any lesion, to_template and "
+        "from_template (ITK), and to_NAME and from_NAME for each other template"
     )
 
 
 class ProcessT1w(Step):
-    """Correct a T1w's bias, extract its brain, segment it and register it to the template."""
+    """Correct a T1w's bias, extract its brain, segment it, register it to the templates, and check the result."""
 
     input_spec, output_spec = _T1wInputs, _T1wOutputs
     failure_flag = "anatomy_failed"
 
     def _run(self, record: Record) -> None:
         record.notes += self.given("notes", [])
-        files = dict(self.given("derived", {}))
+        spaces = list(dict.fromkeys([TEMPLATE, *self.given("spaces", [])]))
+        files = self._reused(spaces, record)
         source = files.get("t1w", self.inputs.in_file)
-        if files:
-            record.notes.append(f"reused from earlier derivatives: {', '.join(NAMES[key] for key in files)}")
-            record.methods.append("Anatomical results were reused from earlier derivatives.")
+        lesion, levels = self._lesion(source, record), None
+        unregistered = [space for space in spaces if transform_keys(space)[0] not in files]
+        try:
+            if not {"mask", *TISSUES} <= set(files) or unregistered and "t1w" not in files:
+                computed, levels = self._segment(source, files.get("mask"), lesion, record)
+                levels = None if "GM" in files else levels
+                files = computed | files
+            files |= self._register(files, spaces, lesion, record)
+        except InputError as error:
+            raise error.about(source) from None
+        if lesion is not None:
+            files["lesion"] = save_image("lesion.nii", lesion, read_header(source).affine)
+        self._check(files, lesion, levels, record)
+        record.backdrops["t1w_file"] = files.get("t1w", source)
+        names = anatomical_names(spaces)
+        for key, file in files.items():
+            units = "fraction" if key in TISSUES else None
+            record.add_file(names[key], file, units, _DESCRIPTIONS[key.partition("_")[0]])
+        self.give(anatomy={"t1w": source} | files)
+
+    def _note_failure(self, error: InputError, record: Record) -> None:
+        record.notes += self.given("notes", [])
+        super()._note_failure(error, record)
+
+    def _reused(self, spaces: list[str], record: Record) -> dict[str, str]:
+        names = anatomical_names(spaces)
+        files = {key: file for key, file in self.given("derived", {}).items() if key in names}
+        source = files.get("t1w", self.inputs.in_file)
         for key in {"mask", *TISSUES} & set(files):
             if not read_header(files[key]).shares_grid(read_header(source)):
                 raise InputError(f"it is not on the grid of {source}", "leave out --derivatives", files[key])
-        if not {"mask", *TISSUES, "to_template"} <= set(files):
-            try:
-                files = self._compute(source, files.get("mask"), record) | files
-            except InputError as error:
-                raise error.about(source) from None
-        record.backdrops["t1w_file"] = files.get("t1w", source)
-        record.measures["brain_volume"] = _liters(files["mask"])
-        for key, file in files.items():
-            record.add_file(NAMES[key], file, "fraction" if key in TISSUES else None, _DESCRIPTIONS[key])
-        self.give(anatomy={"t1w": source} | files)
+        if files:
+            record.notes.append(f"reused from earlier derivatives: {', '.join(names[key] for key in files)}")
+            record.methods.append("Anatomical results were reused from earlier derivatives.")
+        return files
 
-    def _compute(self, source: str, mask_file: str | None, record: Record) -> dict[str, str]:
+    def _lesion(self, source: str, record: Record) -> Array | None:
+        """All the lesions as one mask on the grid of `source`."""
+        files, header = self.given("lesion_files", []), read_header(source)
+        if not files:
+            return None
+        # An earlier program may have averaged several T1w images, in another one's position.
+        to_raw = np.eye(4)
+        if not header.shares_grid(read_header(self.inputs.in_file)):
+            to_raw = normalization.match_t1w(load_volume(source), load_volume(self.inputs.in_file))
+        lesion = np.zeros(header.shape, dtype=bool)
+        for file in files:
+            drawn = load_volume(file)
+            if not drawn.data.any():
+                record.notes.append(f"the lesion mask {Path(file).name} is empty")
+                continue
+            placed = normalization.place_mask(drawn, to_raw @ header.affine, header.shape)
+            if placed.sum() * abs(np.linalg.det(header.affine)) < 0.5 * _volume(drawn):
+                raise InputError("it lies outside the T1w", "draw it on the T1w, and keep that image's header", file)
+            lesion |= placed
+        if not lesion.any():
+            return None
+        record.methods.append("The lesion was left out of registration, of the tissue classes and of their means.")
+        return lesion
+
+    def _segment(
+        self, source: str, mask_file: str | None, lesion: Array | None, record: Record
+    ) -> tuple[dict[str, str], Levels]:
         t1w = load_volume(source)
-        found = process_t1w(t1w, load_mask(mask_file) if mask_file else None)
-        volumes = {
-            "t1w": found.corrected,
-            "mask": found.mask,
-            **dict(zip(TISSUES, np.moveaxis(found.fractions, 3, 0))),
-        }
+        found = process_t1w(t1w, load_mask(mask_file) if mask_file else None, lesion)
+        volumes = {"t1w": found.corrected, "mask": found.mask} | dict(zip(TISSUES, np.moveaxis(found.fractions, 3, 0)))
         record.methods.append(
-            "The T1w was bias-corrected by N4 [@tustison2010], registered to the ICBM 2009a symmetric template "
-            "[@fonov2011] by SyN [@avants2008] and segmented with Atropos [@avants2011]."
+            "The T1w was registered to the ICBM 2009a symmetric template [@fonov2011] by SyN [@avants2008], and "
+            "segmented by a Gaussian mixture under that template's priors, with a polynomial bias field."
         )
         saved = {key: save_image(f"{key}.nii", volume, t1w.affine) for key, volume in volumes.items()}
-        return saved | {"to_template": found.to_template, "from_template": found.from_template}
+        return saved | {"to_template": found.to_template, "from_template": found.from_template}, found.levels
+
+    def _register(
+        self, files: dict[str, str], spaces: list[str], lesion: Array | None, record: Record
+    ) -> dict[str, str]:
+        """The transforms that are still missing."""
+        missing = [space for space in spaces if transform_keys(space)[0] not in files]
+        if not missing:
+            return {}
+        t1w = load_volume(files["t1w"])
+        brain = Image(t1w.data * load_mask(files["mask"]), t1w.affine)
+        transforms: dict[str, str] = {}
+        for space in missing:
+            transforms |= dict(zip(transform_keys(space), normalization.normalize(brain, load_space(space), lesion)))
+            record.methods.append(f"The T1w's brain was registered to the template {space} by SyN [@avants2008].")
+        return transforms
+
+    def _check(self, files: dict[str, str], lesion: Array | None, levels: Levels | None, record: Record) -> None:
+        mask = Image(load_mask(files["mask"]), read_header(files["mask"]).affine)
+        fractions = [load_volume(files[tissue]).data for tissue in TISSUES]
+        found = checks.examine(mask, fractions, files["to_template"], lesion)
+        record.measures |= found._asdict()
+        record.weigh(*checks.segmentation_doubts(found, levels))
 
 
-def _liters(mask_file: str) -> float:
-    mask = load_volume(mask_file)
-    return float(np.count_nonzero(mask.data > 0.5) * mask.zooms.prod() / 1e6)
+def _volume(mask: Image) -> float:
+    return float(np.count_nonzero(mask.data > min(mask.data.max(), 1) / 2) * mask.zooms.prod())
 
 
 class _RegisterInputs(Inputs):
@@ -108,12 +180,18 @@ class _Registration(Step):
         files = filter(None, map(self.given, ("reference_file", "perfusion_file")))
         return [load_volume(file).data for file in files], brain
 
-    def _judge(self, brain: Image, other: Array, space: str, matrix: Array, record: Record) -> None:
-        record.measures["registration_dice"] = overlap = dice(brain.data, other > 0.5)
+    def _judge(self, overlap: float, space: str, matrix: Array, record: Record) -> None:
+        record.measures["registration_dice"] = overlap
         if overlap < _LEAST_DICE:
-            record.flag("registration")
+            cause = f"the ASL data's brain overlaps that in {space} space by a Dice of only {overlap:.2f}"
+            size = "tissue means and maps in other spaces may be misplaced"
+            record.weigh(Doubt("registration", cause, "check the outlines on the subject's page", size=size))
         path = engine.write_affine("transform.txt", np.linalg.inv(matrix))
         record.add_file(f"from-asl_to-{space}_mode-image_xfm", path, None, "ITK affine transform")
+
+
+def _is_thin(brain: Image) -> bool:
+    return bool(extent(brain.data, brain.zooms).min() < coregistration.THINNEST_SLAB)
 
 
 class _ToT1wInputs(_RegisterInputs):
@@ -124,44 +202,126 @@ class _ToT1wInputs(_RegisterInputs):
 
 class _ToT1wOutputs(Outputs):
     to_t1w = traits.List(desc="the 4 × 4 matrix from ASL positions to the T1w's (mm)")
-    fractions_file = File(desc="the fractions of grey matter, white matter and CSF in each ASL voxel")
+    fractions_file = File(desc="the fractions of grey matter, white matter and CSF, blurred as the ASL image is")
     tissue_file = File(desc="voxels that are at least 70% one tissue: 1 grey matter, 2 white matter, 3 CSF")
+    regions_file = File(desc="1 left and 2 right grey matter, 3 deep white matter, 4 lesion")
+    lesion_file = File(desc="the voxels that a lesion's signal reaches, if there is one")
+    brain_file = File(desc="the voxels in and at the T1w's brain, if it and the registration can be trusted")
 
 
 class RegisterToT1w(_Registration):
-    """Register the ASL data rigidly to the T1w, and average its tissues over each ASL voxel."""
+    """Register the ASL data rigidly to the T1w, and bring its tissues to the ASL grid and resolution."""
 
     input_spec, output_spec = _ToT1wInputs, _ToT1wOutputs
 
     def _run(self, record: Record) -> None:
-        earlier = Record.from_dict(self.given("anatomy_record"))
-        record.methods += earlier.methods
-        record.notes += earlier.notes + [f"the T1w is not used: {problem}" for problem in earlier.problems]
+        self._take_over(Record.from_dict(self.given("anatomy_record")), record)
         if not self.given("anatomy"):
             return record.flag("anatomy_failed")
-        (images, brain), files = self._load(), self.inputs.anatomy
+        images, brain = self._load()
+        files = self.inputs.anatomy
         t1w, tissues = load_volume(files["t1w"]), [load_volume(files[tissue]).data for tissue in TISSUES]
-        if extent(brain.data, brain.zooms).min() < _THINNEST:
+        lesion = load_mask(files["lesion"]) if "lesion" in files else None
+        if lesion is not None:
+            tissues = [tissue * ~lesion for tissue in tissues]
+        if _is_thin(brain):
             matrix = np.eye(4)
             record.notes.append("the slab is too thin to register: the headers are assumed to align it with the T1w")
         else:
-            matrix = coregistration.register_to_t1w(images, brain, t1w, tissues)
+            matrix = coregistration.fit_to_t1w(images, brain, t1w, tissues, lesion).matrix
             record.methods.append("The ASL data were registered rigidly to the T1w's tissue maps.")
-        fractions = coregistration.onto_asl(tissues, t1w.affine, matrix, brain)
-        self._judge(brain, fractions.sum(axis=3), "T1w", matrix, record)
-        self._save_tissues(fractions * brain.data[..., None], brain.affine, record)
+        volumes = tissues if lesion is None else [*tissues, lesion.astype(np.float32)]
+        shares = coregistration.onto_asl(volumes, t1w.affine, matrix, brain)
+        blurred = resolution.blur(shares, self._blur(images[-1], shares, brain, record), brain.zooms)
+        kept = self._compare_brains(shares.sum(axis=3), brain, matrix, record)
+        self._save_tissues(shares, blurred, Image(kept, brain.affine), matrix, record)
         self.give(to_t1w=matrix.tolist())
 
-    def _save_tissues(self, fractions: Array, affine: Array, record: Record) -> None:
-        record.backdrops["fractions_file"] = save_image("fractions.nii", fractions, affine)
-        self.give(fractions_file=record.backdrops["fractions_file"])
-        if self.inputs.segment:
-            classes = save_image("dseg.nii", classify_fractions(fractions, 0) * (fractions.sum(axis=3) >= 0.5), affine)
-            record.add_file(
-                "desc-tissue_dseg", classes, None, "The largest share: 1 grey matter, 2 white matter, 3 CSF"
+    def _take_over(self, earlier: Record, record: Record) -> None:
+        """What is said of the T1w holds for every run that uses it."""
+        record.methods += earlier.methods
+        record.notes += earlier.notes + [f"the T1w is not used: {problem}" for problem in earlier.problems]
+        record.flag(*earlier.flags)
+        record.doubts += earlier.doubts
+
+    def _blur(self, perfusion: Array, shares: Array, brain: Image, record: Record) -> Array:
+        """The blur (FWHM, mm) along each axis. A slab that is only placed by its header cannot show it."""
+        judged = brain.data & (shares[..., :3].sum(axis=3) > 0) & ~dilate(shares[..., 3:].sum(axis=3) > 0, 2)
+        widths = np.zeros(3) if _is_thin(brain) else resolution.estimate_blur(perfusion, shares, judged, brain.zooms)
+        record.add_constant("ImageBlurFWHM", widths.tolist(), "default" if _is_thin(brain) else "data")
+        record.measures |= dict(zip(("blur_x", "blur_y", "blur_z"), widths.tolist()))
+        if widths.any():
+            record.methods.append(
+                f"Tissue fractions were blurred by {' × '.join(f'{width:g}' for width in widths)} mm (FWHM), "
+                "at which they explained the difference image best."
             )
+        return widths
+
+    def _compare_brains(self, share: Array, brain: Image, matrix: Array, record: Record) -> Array:
+        """Judge the registration; if it is good, give the T1w's brain. Returns the ASL mask without scalp and eyes."""
+        reach = regions.brain_reach(share, brain.zooms)
+        # Scalp in the ASL mask is no fault of the registration, provided that the mask holds the whole brain too.
+        holds_brain = np.mean(brain.data[share > 0.5]) > _LEAST_DICE if (share > 0.5).any() else False
+        kept = brain.data & reach if holds_brain else brain.data
+        overlap = dice(kept, share > 0.5)
+        self._judge(overlap, "T1w", matrix, record)
+        if not holds_brain or overlap < _LEAST_DICE or "segmentation" in record.flags or _is_thin(brain):
+            return brain.data
+        self.give(brain_file=save_image("brain.nii", reach, brain.affine))
+        return kept
+
+    def _save_tissues(self, shares: Array, blurred: Array, brain: Image, matrix: Array, record: Record) -> None:
+        """`shares` are each voxel's own, and `blurred` those of its signal; a fourth volume is the lesion."""
+        healthy = brain.data & (blurred[..., 3:].sum(axis=3) < _LESION_SHARE)
+        own, fractions = (volumes[..., :3] * brain.data[..., None] for volumes in (shares, blurred))
+        record.backdrops["fractions_file"] = save_image("shares.nii", own, brain.affine)
+        self.give(fractions_file=save_image("fractions.nii", fractions, brain.affine))
+        labels = np.zeros(healthy.shape, dtype=np.uint8)
+        if self.inputs.segment:
+            largest = classify_fractions(own, 0) * (own.sum(axis=3) >= 0.5)
+            description = "The largest share: 1 grey matter, 2 white matter, 3 CSF"
+            record.add_file("desc-tissue_dseg", save_image("dseg.nii", largest, brain.affine), None, description)
             record.facts["Segmentation"] = "t1w"
-            self.give(tissue_file=save_image("tissue.nii", classify_fractions(fractions), affine))
+            classes = classify_fractions(own) * healthy
+            self.give(tissue_file=save_image("tissue.nii", classes, brain.affine))
+            labels = regions.tissue_regions(classes, fractions, self._on_left(brain, matrix)) * healthy
+        if shares.shape[3] > 3:
+            core = regions.lesion_core(blurred[..., 3]) & brain.data
+            labels[core] = regions.LESION
+            path = save_image("lesion.nii", brain.data & ~healthy | core, brain.affine)
+            record.add_file("label-lesion_mask", path, None, "The voxels that the lesion's signal reaches")
+            self.give(lesion_file=path)
+        self.give(regions_file=save_image("regions.nii", labels, brain.affine))
+
+    def _on_left(self, brain: Image, matrix: Array) -> Array:
+        to_template = np.linalg.inv(normalization.affine_part(self.inputs.anatomy["to_template"])) @ matrix
+        return (
+            transform_points(to_template, grid_points(brain.data.shape, brain.affine))[0].reshape(brain.data.shape) < 0
+        )
+
+
+class _CleanInputs(Inputs):
+    mask_file = File(exists=True, mandatory=True, desc="the ASL data's brain mask")
+    brain_file = File(exists=True, desc="from RegisterToT1w; without it the mask stays as it is")
+
+
+class _CleanOutputs(Outputs):
+    mask_file = File(desc="the mask without scalp and eyes")
+
+
+class CleanMask(Step):
+    """Take from the ASL mask what the T1w shows to be no brain. Nothing is added to it."""
+
+    input_spec, output_spec = _CleanInputs, _CleanOutputs
+
+    def _run(self, record: Record) -> None:
+        mask_file = self.inputs.mask_file
+        if self.given("brain_file"):
+            cleaned = load_mask(mask_file) & load_mask(self.inputs.brain_file)
+            mask_file = save_image("mask.nii", cleaned, read_header(mask_file).affine)
+            record.add_file("desc-brain_mask", mask_file, None, "Brain mask")
+            record.methods.append("The mask was limited to the T1w's brain.")
+        self.give(mask_file=mask_file)
 
 
 class _ToTemplateInputs(_RegisterInputs):
@@ -173,7 +333,7 @@ class _ToTemplateOutputs(Outputs):
 
 
 class RegisterToTemplate(_Registration):
-    """Register the ASL data to the template directly, by an affine transform."""
+    """Register the ASL data to the default template directly, by an affine transform."""
 
     input_spec, output_spec = _ToTemplateInputs, _ToTemplateOutputs
 
@@ -181,11 +341,11 @@ class RegisterToTemplate(_Registration):
         if self.given("to_t1w"):
             return
         images, brain = self._load()
-        if extent(brain.data, brain.zooms).min() < _THINNEST:
+        if _is_thin(brain):
             raise InputError("the slab is too thin to find its place in the template", "add a T1w")
         matrix = coregistration.register_to_template(images, brain)
         other = coregistration.onto_asl([load_template().mask.astype(np.float32)], AFFINE, matrix, brain)[..., 0]
-        self._judge(brain, other, TEMPLATE, matrix, record)
+        self._judge(dice(brain.data, other > 0.5), TEMPLATE, matrix, record)
         record.methods.append(
             "The ASL data were registered to the ICBM 2009a symmetric template [@fonov2011], affinely."
         )

@@ -1,29 +1,41 @@
-"""Maps in the T1w's and the template's space, and regional means."""
+"""Maps in the T1w's space and in templates, and regional means."""
 
-from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from aslflow.anatomy import engine
-from aslflow.anatomy.template import AFFINE, SHAPE
+from aslflow.anatomy import engine, normalization
+from aslflow.anatomy.spaces import load_space
+from aslflow.bids.derivatives.anatomical import transform_keys
 from aslflow.bids.derivatives.writing import write_columns
-from aslflow.bids.images import Header, load_mask, load_volume, read_header, save_image
+from aslflow.bids.images import Header, Image, load_mask, load_volume, read_header, save_image
 from aslflow.bids.inputs.atlas import Atlas, find_atlases
 from aslflow.errors import InputError
 from aslflow.interfaces.base import File, Inputs, Step, traits
 from aslflow.methods.grid import Array, MaskedSampler, grid_points, inside, sample, transform_points
-from aslflow.methods.quality.measures import regional_means
+from aslflow.methods.tissue.regions import regional_means
 from aslflow.record import Record
 from aslflow.settings import TEMPLATE
 
-_REGIONAL = {"cbf": "mean_cbf", "desc-normalized_cbf": "mean_normalized_cbf", "att": "mean_att"}
+_REGIONAL = {
+    "cbf": "mean_cbf",
+    "desc-normalized_cbf": "mean_normalized_cbf",
+    "att": "mean_att",
+    "desc-pvGM_cbf": "mean_pvgm_cbf",
+    "desc-pvWM_cbf": "mean_pvwm_cbf",
+}
+# In these maps a 0 means that there is too little of the tissue, and must not be averaged with values.
+_SPARSE = ("desc-pvGM_cbf", "desc-pvWM_cbf")
+# A position (mm) that is outside any image.
+_NOWHERE = 1e6
 
 
 class _Inputs(Inputs):
     mask_file = File(exists=True, mandatory=True, desc="brain mask on the ASL grid")
-    spaces = traits.List(traits.Enum("T1w", TEMPLATE), desc="where to write the record's maps")
-    atlases = traits.List(traits.Str, desc="label images, each followed by any table of names")
+    spaces = traits.List(traits.Str, desc="where to write the record's maps: T1w, and templates by name")
+    atlases = traits.List(traits.Str, desc="atlases' names or datasets; or label images, each before any table")
+    atlas_datasets = traits.List(traits.Str, desc="folders in which to look for atlases that are given by name")
     subject = traits.Str(desc="an atlas that is named for another subject is skipped")
     anatomy = traits.Dict(desc="from ProcessT1w")
     to_t1w = traits.List(desc="from RegisterToT1w (mm)")
@@ -36,11 +48,14 @@ class ResampleMaps(Step):
     input_spec = _Inputs
 
     def _run(self, record: Record) -> None:
+        self._brain = Image(load_mask(self.inputs.mask_file), read_header(self.inputs.mask_file).affine)
+        self._known_positions: dict[str, Array] = {}
         maps = {name: entry for name, entry in record.files.items() if entry["resample"]}
         for space in self.given("spaces", []):
             if self._is_registered_to(space):
                 self._write_space(space, maps, record)
-        for atlas in find_atlases([Path(file) for file in self.given("atlases", [])]):
+        entries, datasets = ([Path(name) for name in self.given(port, [])] for port in ("atlases", "atlas_datasets"))
+        for atlas in find_atlases(entries, datasets):
             try:
                 if atlas.entities.get("sub") in (None, self.given("subject", atlas.entities.get("sub"))):
                     self._write_regions(atlas, record)
@@ -48,80 +63,104 @@ class ResampleMaps(Step):
                 record.add_problem(error.about(atlas.image), self.failure_flag)
 
     def _is_registered_to(self, space: str) -> bool:
-        return bool(self.given("to_t1w") or space == TEMPLATE and self.given("to_template"))
+        return bool(self.given("to_t1w") or space != "T1w" and self.given("to_template"))
 
-    @cached_property
-    def _template_positions(self) -> Array:
-        """Where each voxel of the template lies in the ASL data (mm)."""
-        if self.given("to_t1w"):
-            in_t1w = engine.source_positions(self.inputs.anatomy["to_template"], SHAPE, AFFINE)
-            return transform_points(np.linalg.inv(self.inputs.to_t1w), in_t1w)
-        return grid_points(SHAPE, np.linalg.inv(self.inputs.to_template) @ AFFINE)
+    def _template_positions(self, name: str, record: Record) -> Array:
+        """Where each voxel of a template lies in the ASL data: (3, n) in mm."""
+        if name not in self._known_positions:
+            space = load_space(name)
+            if self.given("to_t1w"):
+                in_t1w = engine.source_positions(self._transform_to(name), space.shape, space.affine)
+                self._known_positions[name] = transform_points(np.linalg.inv(self.inputs.to_t1w), in_t1w)
+            else:
+                self._known_positions[name] = grid_points(space.shape, self._affine_to_asl(name, record) @ space.affine)
+        return self._known_positions[name]
 
-    def _sampler(self, positions: Array) -> MaskedSampler:
-        to_voxels = np.linalg.inv(read_header(self.inputs.mask_file).affine)
-        return MaskedSampler(load_mask(self.inputs.mask_file), transform_points(to_voxels, positions))
+    def _transform_to(self, name: str) -> str:
+        file = self.inputs.anatomy.get(transform_keys(name)[0])
+        if file is None:
+            raise InputError(f"the T1w is not registered to {name}", "name it in the `spaces` of ProcessT1w")
+        return str(file)
 
-    def _write_space(self, space: str, maps: dict[str, dict[str, object]], record: Record) -> None:
-        shape, affine = (SHAPE, AFFINE) if space == TEMPLATE else self._t1w_grid()
-        positions = (
-            self._template_positions
-            if space == TEMPLATE
-            else grid_points(shape, np.linalg.inv(self.inputs.to_t1w) @ affine)
-        )
-        sampler = self._sampler(positions)
-        for name, entry in maps.items():
-            path = save_image(
-                f"{space}_{name}.nii", sampler(load_volume(str(entry["path"])).data).reshape(shape), affine
-            )
-            record.files[f"space-{space}_{name}"] = entry | {"path": path, "resample": False}
-        path = save_image(f"{space}_mask.nii", sampler.covered.reshape(shape), affine)
-        record.add_file(f"space-{space}_desc-brain_mask", path, None, "Where the maps in this space have data")
+    def _affine_to_asl(self, name: str, record: Record) -> Array:
+        """Without a T1w the way leads through the default template, which alone has tissue maps to register to."""
+        matrix = np.linalg.inv(self.inputs.to_template) @ normalization.affine_to_default(name)
+        if name != TEMPLATE:
+            path = engine.write_affine(f"to_{name}.txt", matrix)
+            record.add_file(f"from-asl_to-{name}_mode-image_xfm", path, None, "ITK affine transform")
+            record.methods.append(f"An affine fit of the two templates led on to {name}.")
+        return matrix
+
+    def _values_at(self, name: str, record: Record, voxels: Array, usual: MaskedSampler) -> tuple[Array, Array]:
+        """One of the record's maps at voxel coordinates of the ASL grid, and which of those have data."""
+        volume = load_volume(record.files[name]["path"]).data
+        sampler = MaskedSampler(self._brain.data & (volume != 0), voxels) if name in _SPARSE else usual
+        return sampler(volume), sampler.covered
+
+    def _write_space(self, name: str, maps: dict[str, dict[str, Any]], record: Record) -> None:
+        if name == "T1w":
+            header = read_header(self.inputs.anatomy["t1w"])
+            shape, affine = header.shape, header.affine
+            code = 1
+            positions = grid_points(shape, np.linalg.inv(self.inputs.to_t1w) @ affine)
+        else:
+            space = load_space(name)
+            shape, affine = space.shape, space.affine
+            code = space.code
+            positions = self._template_positions(name, record)
+        voxels = transform_points(np.linalg.inv(self._brain.affine), positions)
+        sampler = MaskedSampler(self._brain.data, voxels)
+        for kind, entry in maps.items():
+            values = self._values_at(kind, record, voxels, sampler)[0]
+            path = save_image(f"{name}_{kind}.nii", values.reshape(shape), affine, code=code)
+            record.files[f"space-{name}_{kind}"] = entry | {"path": path, "resample": False}
+        path = save_image(f"{name}_mask.nii", sampler.covered.reshape(shape), affine, code=code)
+        record.add_file(f"space-{name}_desc-brain_mask", path, None, "Where the maps in this space have data")
         record.methods.append("Maps were computed on the ASL grid and resampled once, linearly.")
 
-    def _t1w_grid(self) -> tuple[tuple[int, ...], Array]:
-        header = read_header(self.inputs.anatomy["t1w"])
-        return header.shape, header.affine
-
     def _write_regions(self, atlas: Atlas, record: Record) -> None:
-        labels, affine = load_volume(atlas.image)
-        if np.abs(labels - labels.round()).max() > 0.01:
+        image, affine = load_volume(atlas.image)
+        if np.abs(image - image.round()).max() > 0.01:
             raise InputError("its values are not whole numbers", "give a label image, resampled by nearest neighbour")
-        voxels = np.nonzero(labels.round() > 0)
-        sampler = self._sampler(self._in_asl(atlas, transform_points(affine, np.array(voxels)), record))
-        labels, names = labels.round()[voxels].astype(int), atlas.names(record.notes)
+        labelled = np.nonzero(image.round() > 0)
+        labels, names = image.round()[labelled].astype(int), atlas.names(record.notes)
+        space = self._space_of(atlas, read_header(atlas.image), record)
+        positions = self._in_asl(space, transform_points(affine, np.array(labelled)), record)
+        voxels = transform_points(np.linalg.inv(self._brain.affine), positions)
+        sampler = MaskedSampler(self._brain.data, voxels)
         indices = np.union1d(labels, list(names)).astype(int)
         columns = {"index": indices, "name": [names.get(index, f"region {index}") for index in indices]}
-        for name in (name for name in _REGIONAL if name in record.files):
-            values = sampler(load_volume(record.files[name]["path"]).data)[sampler.covered]
-            columns[_REGIONAL[name]], counts = regional_means(values, labels[sampler.covered], indices)
-        columns |= {"n_voxels": counts, "coverage": regional_means(sampler.covered, labels, indices)[0]}
+        for kind in (kind for kind in _REGIONAL if kind in record.files):
+            values, covered = self._values_at(kind, record, voxels, sampler)
+            columns[_REGIONAL[kind]] = regional_means(values[covered], labels[covered], indices)[0]
+        columns["n_voxels"] = regional_means(labels[sampler.covered], labels[sampler.covered], indices)[1]
+        columns["coverage"] = regional_means(sampler.covered, labels, indices)[0]
         path = write_columns(f"atlas-{atlas.name}.tsv", columns)
         description = "Regional means; n_voxels counts the atlas's voxels that have data, and coverage is their share"
         record.add_file(f"atlas-{atlas.name}_cbf", path, None, description)
+        record.files[f"atlas-{atlas.name}_cbf"] |= {"AtlasFile": atlas.image.name, "AtlasSpace": space}
 
-    def _in_asl(self, atlas: Atlas, positions: Array, record: Record) -> Array:
-        space = self._space_of(atlas, read_header(atlas.image), record)
+    def _in_asl(self, space: str, positions: Array, record: Record) -> Array:
+        """Positions (3, n; mm) of a space, in the ASL data."""
         if space == "asl":
             return positions
         if not self._is_registered_to(space):
-            raise InputError(
-                f"it is in {space} space, to which this run is not registered",
-                "give an atlas on the ASL grid",
-            )
+            cause = f"it is in {space} space, to which this run is not registered"
+            raise InputError(cause, "give an atlas on the ASL grid")
         if space == "T1w":
             return transform_points(np.linalg.inv(self.inputs.to_t1w), positions)
-        voxels = transform_points(np.linalg.inv(AFFINE), positions)
-        found = np.array([sample(axis.reshape(SHAPE), voxels) for axis in self._template_positions])
-        return np.where(inside(SHAPE, voxels), found, 1e6)
+        template = load_space(space)
+        voxels = transform_points(np.linalg.inv(template.affine), positions)
+        found = [sample(axis.reshape(template.shape), voxels) for axis in self._template_positions(space, record)]
+        return np.where(inside(template.shape, voxels), found, _NOWHERE)
 
     def _space_of(self, atlas: Atlas, header: Header, record: Record) -> str:
-        named = atlas.entities.get("space", atlas.entities.get("tpl"))
-        if named in ("asl", "T1w", TEMPLATE):
-            return str(named)
-        if named is None and self.given("anatomy") and header.shares_grid(read_header(self.inputs.anatomy["t1w"])):
-            return "T1w"
-        if named is None and header.shares_grid(read_header(self.inputs.mask_file)):
-            return "asl"
+        if atlas.space:
+            return atlas.space
+        if "space" not in atlas.entities:
+            if self.given("anatomy") and header.shares_grid(read_header(self.inputs.anatomy["t1w"])):
+                return "T1w"
+            if header.shares_grid(read_header(self.inputs.mask_file)):
+                return "asl"
         record.notes.append(f"the atlas {atlas.image.name} is assumed to be in {TEMPLATE} space")
         return TEMPLATE

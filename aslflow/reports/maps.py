@@ -1,10 +1,12 @@
 """The mosaics of one analysis."""
 
+import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from aslflow.anatomy.spaces import load_space
 from aslflow.bids.images import load_mask, load_series, load_volume
 from aslflow.methods.grid import Array
 from aslflow.record import Record
@@ -56,63 +58,18 @@ class RunMaps:
             f"{what} ({units})",
         )
 
-    def flow(self) -> Iterator[Shown]:
-        """Flow, transit time and how far to trust them."""
-        sd = "stat-sd_cbf" if self._flow == "cbf" else "desc-normalized_stat-sd_cbf"
-        wanted = [
-            (
-                self._flow,
-                self._full,
-                "inferno",
-                "CBF",
-                "Blood flow",
-                "Cortex should be brighter than white matter, with no bright rim or vessels.",
-            ),
-            (
-                "att",
-                self._full,
-                "viridis",
-                "ATT",
-                "Transit time",
-                "Expect later arrival in white matter and between arterial territories.",
-            ),
-            (sd, self._strip, "cividis", "SD", "Uncertainty of blood flow", "One standard deviation."),
-            (
-                "stat-sd_att",
-                self._strip,
-                "cividis",
-                "SD",
-                "Uncertainty of transit time",
-                "One standard deviation; large where little label arrives.",
-            ),
-            ("R1map", self._strip, "bone", "R1", "Relaxation rate", "White matter relaxes faster than grey."),
-            (
-                "desc-pvGM_cbf",
-                self._strip,
-                "inferno",
-                "CBF",
-                "Grey-matter flow",
-                "Corrected for partial volume.",
-            ),
-        ]
-        for name, mosaic, colors, what, title, caption in wanted:
-            if name and name in self._record.files:
-                yield Shown(mosaic.draw(name, [self._layer(name, colors, what)]), title, caption)
-
     def outlines(self) -> Iterator[Shown]:
         """The mask, the tissues and the registrations."""
         files = self._record.files
         if "label-WM_probseg" in files:
-            path = self._planes.draw(
-                "t1w", [self._gray], [(self._mask, "red"), (self._volume("label-WM_probseg"), _CYAN)]
-            )
-            yield Shown(path, "T1w", "Red is the brain, and blue is white matter.")
+            yield from self._t1w()
             return
         if self._record.facts.get("Model") == "fixed effects":
             return
         lines, caption = [(self._mask, "red")], "Red is the brain mask: it should hold no scalp or eyes."
         for name, what in (
             ("desc-arterial_mask", "are arterial"),
+            ("label-lesion_mask", "are reached by the lesion"),
             ("desc-active_mask", "follow the stimulus"),
         ):
             if name in files:
@@ -123,6 +80,17 @@ class RunMaps:
         yield Shown(self._strip.draw("mask", [self._gray], lines), "Mask", caption)
         if self._flow:
             yield from self._tissues(self._layer(self._flow, "gray", "CBF"))
+
+    def _t1w(self) -> Iterator[Shown]:
+        lines = [(self._mask, "red"), (self._volume("label-WM_probseg"), _CYAN)]
+        caption = "Red is the brain, and blue is white matter."
+        if "label-lesion_mask" in self._record.files:
+            lines.append((self._volume("label-lesion_mask"), _GREEN))
+            caption += " Green is the lesion."
+        yield Shown(self._planes.draw("t1w", [self._gray], lines), "T1w", caption)
+        gray = Layer(np.where(self._mask, self._volume("label-GM_probseg"), np.nan), "magma", 0, 1, "Grey matter")
+        caption = "Its share of each voxel: the cortex and the deep nuclei should be bright, and nothing outside them."
+        yield Shown(self._strip.draw("gray", [gray]), "Grey matter", caption)
 
     def _tissues(self, flow: Layer) -> Iterator[Shown]:
         if "fractions_file" in self._record.backdrops:
@@ -140,21 +108,18 @@ class RunMaps:
                 "Tissue",
                 "Grey (orange) and white matter (blue), by their R1.",
             )
-        if f"space-{TEMPLATE}_{self._flow}" in self._record.files:
-            from aslflow.anatomy.template import AFFINE, load_template
+        for name in self._record.files:
+            match = re.fullmatch(rf"space-([^_]+)_{self._flow}", name)
+            if match and match[1] != "T1w":
+                yield self._in_template(match[1], flow._replace(volume=self._volume(name)))
 
-            template, moved = (
-                load_template(),
-                flow._replace(volume=self._volume(f"space-{TEMPLATE}_{self._flow}")),
-            )
-            path = Mosaic(template.mask, AFFINE, per_row=4, three_planes=True).draw(
-                "template", [moved], [(template.mask, "red"), (template.white, _CYAN)]
-            )
-            yield Shown(
-                path,
-                "Registration to the template",
-                "The template's brain (red) and white matter (blue) on the CBF map.",
-            )
+    def _in_template(self, name: str, flow: Layer) -> Shown:
+        space = load_space(name)
+        mosaic = Mosaic(space.mask, space.affine, per_row=4, three_planes=True)
+        lines = [(space.mask, "red"), (space.white_matter(), _CYAN)]
+        path = mosaic.draw("template" if name == TEMPLATE else f"template-{name}", [flow], lines)
+        title = "Registration to the template" if name == TEMPLATE else f"Registration to {name}"
+        return Shown(path, title, "The template's brain (red) and white matter (blue) on the CBF map.")
 
     def activation(self, contrast: str) -> Iterator[Shown]:
         """The z maps of a contrast, and the papers' own map beside them."""

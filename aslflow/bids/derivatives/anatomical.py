@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from aslflow.bids.inputs.atlas import is_atlas_dataset
+from aslflow.bids.inputs.spaces import other_templates, template_files
 from aslflow.bids.names import IMAGE_EXTENSIONS, parse_name
 from aslflow.settings import TEMPLATE, Settings
 
@@ -79,23 +81,32 @@ def _entities(name: str) -> dict[str, str]:
 
 def t1w_inputs(t1w: Path, settings: Settings) -> dict[str, Any]:
     """The inputs of `ProcessT1w` for a T1w of a dataset."""
-    derived, lesions = find_anatomical(settings.derivatives, t1w), find_lesions(t1w)
+    spaces = other_templates(settings)
+    derived = find_anatomical(settings.derivatives, t1w, spaces)
+    lesions = find_lesions(t1w)
     notes = []
-    if settings.derivatives and not derived:
-        folders = ", ".join(folder.name for folder in settings.derivatives)
+    folders = ", ".join(folder.name for folder in settings.derivatives if not is_atlas_dataset(folder))
+    if folders and not derived:
         notes.append(f"--derivatives has no {NAMES['mask']} for {t1w.name} in {folders}: nothing is reused")
-    if not lesions:
+    if not lesions and t1w.parent.name == "anat":
         subject = t1w.parents[2 if "ses" in parse_name(t1w).entities else 1]
         others = [file for folder in (subject / "anat", *subject.glob("ses-*/anat")) for file in _lesions(folder)]
         notes += [f"{file.name} is not used, since it is not named after {t1w.name}" for file in sorted(others)]
-    return {"in_file": str(t1w), "derived": derived, "lesion_files": [str(file) for file in lesions], "notes": notes}
+    return {
+        "in_file": str(t1w),
+        "derived": derived,
+        "lesion_files": [str(file) for file in lesions],
+        "notes": notes,
+        "spaces": spaces,
+    }
 
 
 def t1w_dependencies(t1w: Path, settings: Settings) -> list[Path]:
     """The files outside the raw dataset that a T1w's results depend on."""
-    return [Path(file) for file in find_anatomical(settings.derivatives, t1w).values()]
+    derived = find_anatomical(settings.derivatives, t1w, other_templates(settings))
+    return [*map(Path, derived.values()), *template_files(settings)]
 
 
 def t1w_names(settings: Settings) -> dict[str, str]:
     """The ends of the names of the results that a T1w can have under these settings, by their keys."""
-    return anatomical_names()
+    return anatomical_names(other_templates(settings))

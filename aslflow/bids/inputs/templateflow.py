@@ -10,6 +10,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
+from platformdirs import user_cache_dir
+
 from aslflow.bids.images import read_header
 from aslflow.bids.names import IMAGE_EXTENSIONS, parse_name
 from aslflow.errors import InputError
@@ -28,7 +30,9 @@ class TemplateFiles(NamedTuple):
 
 def templateflow_home() -> Path:
     """The folder in which TemplateFlow's client, and so fMRIPrep, keeps its files."""
-    return Path(os.path.abspath(os.environ.get("TEMPLATEFLOW_HOME") or Path.home() / ".cache" / "templateflow"))
+    # Older clients used the second on every platform.
+    usual = [Path(user_cache_dir("templateflow")), Path.home() / ".cache" / "templateflow"]
+    return Path(os.path.abspath(os.environ.get("TEMPLATEFLOW_HOME") or next(filter(Path.is_dir, usual), usual[0])))
 
 
 def split_cohort(space: str) -> tuple[str, str | None]:
@@ -88,18 +92,28 @@ def find_template(space: str) -> TemplateFiles:
     """
     if not re.fullmatch(r"[A-Za-z0-9]+(\+[A-Za-z0-9]+)?", space):
         raise InputError(f"{space!r} is no template's name", "give one of TemplateFlow's, such as MNI152NLin6Asym")
-    folder = template_folder(space)
-    files = list(folder.glob("tpl-*"))
+    files = list(template_folder(space).glob("tpl-*"))
     t1w = nearest_resolution(filter(is_template_t1w, files))
     mask = nearest_resolution(filter(is_template_mask, files))
     if t1w and mask:
         return TemplateFiles(t1w, mask)
-    cohorts = sorted(cohort.name for cohort in folder.glob("cohort-*"))
-    if cohorts:
-        remedy = f"name one of {', '.join(cohorts)}, as in {space}:{cohorts[0]}"
-        raise InputError(f"the template {space} has several cohorts", remedy, folder)
+    refuse_without_cohort(space)
     cause = f"the template {space} has no {'brain mask' if t1w else 'T1w'} in {templateflow_home()}"
     raise InputError(cause, fetch_advice(space.replace("+", ":cohort-")))
+
+
+def refuse_without_cohort(space: str) -> None:
+    """Raise `InputError` if a template comes in cohorts, and the name has none."""
+    cohorts = sorted(cohort.name for cohort in template_folder(space).glob("cohort-*"))
+    if cohorts:
+        remedy = f"name one of {', '.join(cohorts)}, as in {space}:{cohorts[0]}"
+        raise InputError(f"the template {space} has several cohorts", remedy)
+
+
+def has_template(space: str) -> bool:
+    """Whether a template's files are downloaded."""
+    files = list(filter(is_downloaded, template_folder(space).glob("tpl-*")))
+    return any(map(is_template_t1w, files)) and any(map(is_template_mask, files))
 
 
 def fetch_advice(arguments: str) -> str:
