@@ -11,6 +11,8 @@ from aslflow.errors import InputError
 from aslflow.model_table import MODELS
 
 TEMPLATE = "MNI152NLin2009aSym"
+# NAME[:DESC], as `--atlas` takes it.
+ATLAS_NAME = r"[A-Za-z0-9]+(:[A-Za-z0-9]+)*"
 
 CHOICES = {
     "on_motion": ("flag", "exclude"),
@@ -18,7 +20,6 @@ CHOICES = {
     "model": ("auto", *MODELS),
     "transit": ("voxel", "pooled"),
     "segmentation": ("auto", "r1", "t1w", "none"),
-    "output_spaces": ("asl", "T1w", TEMPLATE),
     "ignore": ("t1w", "fieldmaps"),
     "group_inference": ("voxel", "cluster", "tfce"),
     "exclude_flags": tuple(FLAGS),
@@ -173,8 +174,12 @@ class Settings:
                 value = tuple(value)
             elif field.default == () and not isinstance(value, tuple):
                 value = () if value is None else (value,)
-            if field.name in ("derivatives", "atlas"):
+            if field.name == "derivatives":
                 value = tuple(Path(os.path.abspath(path)) for path in value)
+            elif field.name == "atlas":
+                value = tuple(map(_atlas_entry, value))
+            elif field.name == "output_spaces":
+                value = tuple(map(space_label, value))
             elif field.name in ("bids_filter_file", "transfer_function", "exclude") and value is not None:
                 value = Path(os.path.abspath(value))
             elif field.name == "hematocrit" and isinstance(value, int | float) and 10 <= value <= 75:
@@ -186,6 +191,26 @@ def flag(name: str) -> str:
     """The command-line spelling of a setting."""
     switched_off = name in ("realign", "spatial_prior")
     return "--" + "no-" * switched_off + name.replace("_", "-")
+
+
+def space_label(text: str) -> str:
+    """The `space-` label of a space as fMRIPrep's users spell it.
+
+    >>> space_label("MNIPediatricAsym:cohort-2:res-2")
+    'MNIPediatricAsym+2'
+    """
+    match = re.fullmatch(r"([A-Za-z0-9]+)(?::res-0?2)?(?:(?:\+|:cohort-)([A-Za-z0-9]+))?(?::res-0?2)?", text)
+    if not match:
+        remedy = "give asl, T1w or a template's name, with any :cohort-N; a template's maps are always at about 2 mm"
+        raise InputError(f"--output-spaces is {text!r}", remedy)
+    name = {"anat": "T1w", "t1w": "T1w"}.get(match[1].lower(), match[1])
+    return f"{name}+{match[2]}" if match[2] else name
+
+
+def _atlas_entry(entry: str | Path) -> Path:
+    """An atlas's name as it is, and a file or folder as an absolute path."""
+    is_name = re.fullmatch(ATLAS_NAME, str(entry)) and not os.path.exists(entry)
+    return Path(entry if is_name else os.path.abspath(entry))
 
 
 def _check_choice(name: str, given: str | tuple[str, ...], allowed: tuple[str, ...]) -> None:

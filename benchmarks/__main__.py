@@ -9,7 +9,7 @@ os.environ.update(
     OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", NIPYPE_NO_ET="1", ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS="1"
 )
 
-from benchmarks import alarms, command, floor, group, steps
+from benchmarks import alarms, anatomy, command, floor, group, steps
 from benchmarks.measure import MissingData
 
 BENCHMARKS = [steps.realignment, steps.transit_fit, steps.activation, steps.dynamic]
@@ -23,6 +23,8 @@ BENCHMARKS += [
     group.group,
     group.null_cohorts,
     alarms.false_alarms,
+    anatomy.heads,
+    anatomy.fine_t1w,
 ]
 
 missed = 0

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from aslflow import __version__
-from aslflow.settings import CHOICES, Settings
+from aslflow.settings import CHOICES, TEMPLATE, Settings
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -147,14 +147,14 @@ def _tissue(options: _Options) -> None:
     options.switch("--pvc", "correct for partial volume; needs a T1w")
     options.several(
         "--output-spaces",
-        "default: asl, and the template where there is a T1w",
-        choices=CHOICES["output_spaces"],
+        f"asl, T1w, {TEMPLATE} (the default where there is a T1w), or any template in your TemplateFlow folder",
+        metavar="SPACE",
     )
     options.several(
         "--atlas",
-        "label images for regional means; a TSV after or beside each names its regions",
+        "for regional means: NAME[:DESC] from TemplateFlow, a BIDS atlas dataset, or a label image and any TSV",
         type=Path,
-        metavar="FILE",
+        metavar="ATLAS",
     )
 
 

@@ -1,7 +1,7 @@
 """One Nipype interface for each step. Each works alone; `help()` lists its inputs and outputs with units."""
 
 from aslflow.interfaces.activation import ActivationGLM
-from aslflow.interfaces.anatomy import ProcessT1w, RegisterToT1w, RegisterToTemplate
+from aslflow.interfaces.anatomy import CleanMask, ProcessT1w, RegisterToT1w, RegisterToTemplate
 from aslflow.interfaces.arteries import FindArteries
 from aslflow.interfaces.calibration import Calibrate
 from aslflow.interfaces.decoding import DecodeHadamard
@@ -9,7 +9,8 @@ from aslflow.interfaces.dual_flip import AverageFlipRuns, DualFlip
 from aslflow.interfaces.dynamic import Deconvolve, FastCASL, FitTransferFunction, MeasureResponse
 from aslflow.interfaces.flow import ComputeCBF
 from aslflow.interfaces.motion import AlignM0, CenterOfMassCheck, Realign
-from aslflow.interfaces.quality import CorrectPartialVolume, MeasureQuality
+from aslflow.interfaces.partial_volume import CorrectPartialVolume, MeasureTissues
+from aslflow.interfaces.quality import MeasureQuality
 from aslflow.interfaces.relaxation import FitR1, SegmentR1
 from aslflow.interfaces.series import BrainMask
 from aslflow.interfaces.subtraction import Subtract
@@ -22,6 +23,7 @@ __all__ = [
     "BrainMask",
     "Calibrate",
     "CenterOfMassCheck",
+    "CleanMask",
     "ComputeCBF",
     "CorrectPartialVolume",
     "DecodeHadamard",
@@ -34,6 +36,7 @@ __all__ = [
     "FitTransitTime",
     "MeasureQuality",
     "MeasureResponse",
+    "MeasureTissues",
     "ProcessT1w",
     "Realign",
     "RegisterToT1w",

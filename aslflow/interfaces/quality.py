@@ -1,4 +1,4 @@
-"""The quality row, the confounds and partial-volume correction."""
+"""The quality row and the confounds."""
 
 from typing import Any
 
@@ -6,9 +6,9 @@ import numpy as np
 
 from aslflow.bids.derivatives.quality_row import QUALITY, QUALITY_COLUMNS
 from aslflow.bids.derivatives.writing import write_columns, write_table
-from aslflow.bids.images import load_series, load_volume
-from aslflow.interfaces.base import CBF_UNITS, Brain, File, Inputs, Outputs, Step, traits
-from aslflow.methods.grid import Array, is_human_sized, slice_axis, unmask
+from aslflow.bids.images import load_mask, load_series, load_volume
+from aslflow.interfaces.base import Brain, File, Inputs, Outputs, Step, traits
+from aslflow.methods.grid import Array, is_human_sized, unmask
 from aslflow.methods.quality import measures as quality
 from aslflow.methods.quality import usability
 from aslflow.methods.tissue.classes import CSF, GRAY, WHITE
@@ -19,44 +19,16 @@ _MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
 _HIGHEST_SNR = 1000.0
 
 
-class _MapInputs(Inputs):
+class _QualityInputs(Inputs):
     cbf_file = File(exists=True, mandatory=True, desc="CBF (mL/100g/min, or normalised)")
     mask_file = File(exists=True, mandatory=True, desc="brain mask")
     fractions_file = File(exists=True, desc="the fractions of grey matter, white matter and CSF, as three volumes")
-
-
-class _PartialVolumeOutputs(Outputs):
-    gray_file = File(desc="the CBF of pure grey matter, in the input's units")
-    white_file = File(desc="the CBF of pure white matter, in the input's units")
-
-
-class CorrectPartialVolume(Step):
-    """Regress CBF on the tissue fractions in each 5 × 5 neighbourhood (Asllani 2008)."""
-
-    input_spec, output_spec = _MapInputs, _PartialVolumeOutputs
-
-    def _run(self, record: Record) -> None:
-        if not self.given("fractions_file"):
-            record.notes.append("--pvc needs tissue fractions from a T1w, and there are none: flow is not corrected")
-            return
-        brain = Brain.of(self.inputs.cbf_file, self.inputs.mask_file)
-        cbf, fractions = load_volume(self.inputs.cbf_file).data, load_series(self.inputs.fractions_file).data
-        maps = quality.correct_partial_volume(cbf, fractions, brain.mask, slice_axis(cbf.shape, brain.affine))
-        normalized = record.files.get("desc-normalized_cbf")
-        for label, name, values in zip(("GM", "WM"), ("gray", "white"), maps):
-            description = "CBF of the pure tissue; 0 where the voxel holds under 10% of it"
-            units = normalized["Units"] if normalized else CBF_UNITS
-            path = record.add_file(f"desc-pv{label}_cbf", brain.save(name, values[brain.mask]), units, description)
-            self.give(**{f"{name}_file": path})
-        record.methods.append("Partial volume was corrected by regression in 5 × 5 voxels [@asllani2008].")
-
-
-class _QualityInputs(_MapInputs):
     att_file = File(exists=True, desc="transit time (s)")
     cbf_sd_file = File(exists=True, desc="the standard deviation of CBF, for the signal-to-noise ratio")
     timeseries_file = File(exists=True, desc="CBF over time, for that ratio where there is no standard deviation")
     tissue_file = File(exists=True, desc="nearly pure voxels: 1 grey matter, 2 white matter, 3 CSF")
     arterial_file = File(exists=True, desc="voxels to leave out of every mean")
+    lesion_file = File(exists=True, desc="voxels that a lesion reaches, which are left out of every measure too")
     volumes = traits.Int(desc="the number of volumes, for the confounds table")
     shifts = traits.List(desc="from CenterOfMassCheck (voxels), for that table; by default the record's")
     motion = traits.List(desc="from Realign (mm, rad), likewise")
@@ -137,10 +109,9 @@ class MeasureQuality(Step):
 
     def _regions(self, brain: Brain) -> dict[str, Array]:
         nothing = np.zeros(brain.mask.sum())
-        tissue, arterial = (
-            brain.values(f) if f else nothing for f in map(self.given, ("tissue_file", "arterial_file"))
-        )
-        clean = arterial == 0
+        files = map(self.given, ("tissue_file", "arterial_file", "lesion_file"))
+        tissue, arterial, lesion = (brain.values(file) if file else nothing for file in files)
+        clean = (arterial == 0) & (lesion == 0)
         return {
             "gm": clean & (tissue == GRAY),
             "wm": clean & (tissue == WHITE),
@@ -160,7 +131,8 @@ class MeasureQuality(Step):
                 load_volume(self.inputs.cbf_file).data,
                 load_series(self.inputs.fractions_file).data,
             )
-            measures["qei_cbf"] = quality.quality_index(image, fractions, brain.mask, brain.zooms)
+            healthy = brain.mask & ~load_mask(self.inputs.lesion_file) if self.given("lesion_file") else brain.mask
+            measures["qei_cbf"] = quality.quality_index(image, fractions, healthy, brain.zooms)
         return measures
 
 

@@ -100,7 +100,7 @@ def read_cohort(bids_dir: Path, output_dir: Path, settings: Settings) -> Cohort:
         left_out=left_out,
         exclusions=exclusions,
         model=model,
-        atlases=find_atlases(settings.atlas),
+        atlases=find_atlases(settings.atlas, settings.derivatives),
         columns=_readable(columns),
         warnings=warnings,
     )

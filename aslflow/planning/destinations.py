@@ -7,8 +7,8 @@ from pathlib import Path
 
 from aslflow.bids.derivatives.anatomical import find_lesions, t1w_dependencies
 from aslflow.bids.derivatives.store import Destination, stamp
-from aslflow.bids.inputs.atlas import find_atlases
 from aslflow.bids.inputs.run import FlipPair, Refusal, Run
+from aslflow.bids.inputs.spaces import space_files
 from aslflow.bids.names import parse_name
 from aslflow.settings import GROUP_ONLY, SELECTION, Settings
 
@@ -29,7 +29,7 @@ class Destinations:
     def of_run(self, run: Run, decided: object = None) -> Destination:
         """That of an ASL run. `decided` is whatever else its result depends on."""
         read = (run.acquisition, run.m0_type, run.m0_times, run.m0_estimate, run.human)
-        options = (self._options, read, decided, self._atlases, self._reused(run.t1w_file))
+        options = (self._options, read, decided, self._spaces, self._reused(run.t1w_file))
         return self._of(run.entities, "asl", run.sources, options)
 
     def of_refusal(self, refusal: Refusal) -> Destination:
@@ -65,7 +65,5 @@ class Destinations:
         return self._contents(t1w_dependencies(t1w, self._settings)) if t1w else []
 
     @cached_property
-    def _atlases(self) -> list[tuple[str, object]]:
-        return self._contents(
-            file for atlas in find_atlases(self._settings.atlas) for file in (atlas.image, atlas.table)
-        )
+    def _spaces(self) -> list[tuple[str, object]]:
+        return self._contents(space_files(self._settings))

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from aslflow.bids.inputs.atlas import find_atlases
 from aslflow.bids.inputs.dataset import read_filters, subject_labels
+from aslflow.bids.inputs.spaces import space_files
 from aslflow.bids.inputs.tables import read_kernel
 from aslflow.errors import InputError
 from aslflow.methods.expressions import split_contrast
@@ -15,7 +15,7 @@ def check_options(settings: Settings, bids_dir: Path, output_dir: Path) -> None:
     """Read the files that options name; raise `InputError` for one that cannot be used."""
     read_filters(settings)
     check_columns(settings, bids_dir, subject_labels(bids_dir, settings))
-    find_atlases(settings.atlas)
+    space_files(settings)
     for contrast in settings.contrast:
         split_contrast(contrast)
     if settings.transfer_function:

@@ -183,7 +183,7 @@ def _spaces(run: Run, settings: Settings, has_t1w: bool, record: Record) -> tupl
         return ()
     if "T1w" in wanted and not has_t1w:
         record.notes.append("there is no T1w, so there are no maps in its space")
-    return tuple(space for space in dict.fromkeys(wanted) if space == TEMPLATE or space == "T1w" and has_t1w)
+    return tuple(space for space in dict.fromkeys(wanted) if space != "asl" and (space != "T1w" or has_t1w))
 
 
 def _paradigm(run: Run, record: Record) -> Paradigm | None:

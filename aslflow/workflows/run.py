@@ -11,7 +11,7 @@ from aslflow.interfaces.spaces import ResampleMaps
 from aslflow.planning.plan import make_plan
 from aslflow.planning.plan_types import Plan
 from aslflow.planning.resources import run_memory
-from aslflow.settings import TEMPLATE, Settings
+from aslflow.settings import Settings
 from aslflow.workflows.anatomy import t1w_step
 from aslflow.workflows.nipype import Workflow
 from aslflow.workflows.run_alignment import Aligned, add_alignment
@@ -150,23 +150,42 @@ def add_results(
     settings: Settings,
 ) -> Ports:
     """Correct for partial volume, go to the other spaces, and measure; give the outputs of `MeasureQuality`."""
+    _add_tissue_flow(wiring, tissues, flow, plan, settings)
+    _add_spaces(wiring, aligned, tissues, anatomy, run, plan, settings)
+    return _add_quality(wiring, aligned, tissues, flow, run, plan)
+
+
+def _add_tissue_flow(wiring: Wiring, tissues: Tissues, flow: Flow, plan: Plan, settings: Settings) -> None:
+    """Correct for partial volume, and take the means that need a T1w."""
+    corrected = ABSENT
     if settings.pvc:
-        wiring.add(
+        corrected = wiring.add(
             "partial_volume",
             steps.CorrectPartialVolume(),
             cbf_file=flow.cbf,
             mask_file=tissues.mask,
             fractions_file=tissues.fractions,
+            lesion_file=tissues.lesion,
         )
-    _add_spaces(wiring, aligned, tissues, anatomy, run, plan, settings)
-    return _add_quality(wiring, aligned, tissues, flow, run, plan)
+    if plan.uses_t1w:
+        wiring.add(
+            "tissue_means",
+            steps.MeasureTissues(),
+            cbf_file=flow.cbf,
+            mask_file=tissues.mask,
+            fractions_file=tissues.fractions,
+            regions_file=tissues.regions,
+            arterial_file=flow.arterial_mask,
+            gray_file=corrected.gray_file,
+            white_file=corrected.white_file,
+        )
 
 
 def _add_spaces(
     wiring: Wiring, aligned: Aligned, tissues: Tissues, anatomy: Port | None, run: Run, plan: Plan, settings: Settings
 ) -> None:
     template = ABSENT
-    if run.human and (TEMPLATE in plan.spaces or settings.atlas):
+    if run.human and (set(plan.spaces) - {"T1w"} or settings.atlas):
         template = wiring.add(
             "register_template",
             steps.RegisterToTemplate(tolerant=True),
@@ -176,10 +195,15 @@ def _add_spaces(
             to_t1w=tissues.to_t1w,
         )
     if plan.spaces or settings.atlas:
-        atlases = [str(file) for file in settings.atlas]
         wiring.add(
             "resample",
-            ResampleMaps(spaces=list(plan.spaces), atlases=atlases, subject=run.entities["sub"], tolerant=True),
+            ResampleMaps(
+                spaces=list(plan.spaces),
+                atlases=[str(entry) for entry in settings.atlas],
+                atlas_datasets=[str(folder) for folder in settings.derivatives],
+                subject=run.entities["sub"],
+                tolerant=True,
+            ),
             mask_file=tissues.mask,
             anatomy=anatomy,
             to_t1w=tissues.to_t1w,
@@ -200,6 +224,7 @@ def _add_quality(wiring: Wiring, aligned: Aligned, tissues: Tissues, flow: Flow,
         mask_file=tissues.mask,
         fractions_file=tissues.fractions,
         tissue_file=tissues.classes,
+        lesion_file=tissues.lesion,
         shifts=aligned.shifts,
         motion=aligned.motion,
         displacement=aligned.displacement,

@@ -20,6 +20,8 @@ class Tissues(NamedTuple):
     to_t1w: Port | None
     fractions: Port | None
     classes: Port | None
+    regions: Port | None
+    lesion: Port | None
     r1: Port | None
     fitted_m0: Port | None
     inversion: Port | None
@@ -47,6 +49,7 @@ def add_tissues(
             perfusion_file=aligned.perfusion,
             mask_file=aligned.mask,
         )
+        mask = wiring.add("clean_mask", steps.CleanMask(), mask_file=mask, brain_file=register.brain_file).mask_file
     relaxation = _add_r1(wiring, aligned, mask, run, plan) if plan.r1_source else ABSENT
     if plan.segmentation == "r1":
         segment = wiring.add(
@@ -67,6 +70,8 @@ def add_tissues(
         to_t1w=register.to_t1w,
         fractions=register.fractions_file,
         classes=segment.tissue_file or register.tissue_file,
+        regions=register.regions_file,
+        lesion=register.lesion_file,
         r1=relaxation.r1_file,
         fitted_m0=relaxation.fitted_m0_file,
         inversion=relaxation.inversion_file,

@@ -12,7 +12,7 @@ from aslflow.bids.inputs.atlas import Atlas
 from aslflow.bids.text import read_json
 from aslflow.errors import InputError
 from aslflow.methods.grid import Array, MaskedSampler, transform_points
-from aslflow.methods.quality.measures import regional_means
+from aslflow.methods.tissue.regions import regional_means
 from aslflow.settings import TEMPLATE
 
 
@@ -87,7 +87,7 @@ class _Labels:
 
     def space(self, result: Result) -> str:
         """The one that its name states; else the run's own space whose grid it has; else the default template."""
-        if named := self.atlas.entities.get("space", self.atlas.entities.get("tpl")):
+        if named := self.atlas.space:
             return named
         for space in ("asl", "T1w"):
             mask = in_space(space, "desc-brain_mask")
