@@ -41,7 +41,8 @@ def check_subject(command: Command, label: str) -> list[Outcome]:
 
 def _check_run(run: Run, settings: Settings) -> Outcome:
     plan = make_plan(run, settings)
-    notes, problems = plan.record.notes, plan.record.problems
+    notes = plan.record.notes
+    problems = plan.record.problems
     try:
         _check_task(plan, run, settings)
     except InputError as error:
@@ -53,6 +54,7 @@ def _check_run(run: Run, settings: Settings) -> Outcome:
         notes.append(f"the T1w cannot be used: {error}")
     parts = [f"model {plan.model}", f"M0 from {plan.m0_source}" if plan.m0_source else "no M0"]
     parts += [f"task with {', '.join(plan.paradigm.conditions)}"] if plan.paradigm else []
+    parts += [f"distortion corrected by {run.fieldmap.description}"] if run.fieldmap else []
     flags = _foreseen_flags(plan)
     parts += [f"flags: {','.join(dict(flags))}"] if flags else []
     message = " ".join([*problems, ", ".join(parts)])

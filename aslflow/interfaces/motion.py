@@ -1,10 +1,11 @@
 """The centre-of-mass check, realignment, and the registration of M0."""
 
 import os
+from itertools import cycle
 
 import numpy as np
 
-from aslflow.bids.images import Image, load_mask, load_series, save_image
+from aslflow.bids.images import Image, load_mask, load_series, load_volume, save_image
 from aslflow.doubts import Doubt
 from aslflow.errors import InputError, RunExcluded
 from aslflow.interfaces.base import (
@@ -17,12 +18,16 @@ from aslflow.interfaces.base import (
     paradigm_input,
     traits,
 )
+from aslflow.interfaces.distortion import encoding_input, field_input
 from aslflow.interfaces.series import checked_series, find_brain
+from aslflow.methods.distortion.unwarping import PhaseEncoding, covered, unwarp, unwarp_series
 from aslflow.methods.grid import Array
 from aslflow.methods.masking.reference_image import align_to_reference, covered_share, onto_grid, series_reference
 from aslflow.methods.motion import realignment
 from aslflow.methods.motion.center_of_mass import center_of_mass_shifts, comparable_volumes
 from aslflow.record import Record
+
+_ROUNDS_WITH_FIELD = 2
 
 
 class _SeriesInputs(Inputs):
@@ -87,6 +92,8 @@ class _RealignInputs(_SeriesInputs):
     paradigm = paradigm_input()
     two_runs = traits.Bool(False, usedefault=True, desc="the series is a control run and then a label run")
     passed = traits.Bool(desc="whether the centre of mass was still; two such runs are only aligned to each other")
+    field_file = field_input()
+    encoding = encoding_input()
 
 
 class _RealignOutputs(Outputs):
@@ -109,7 +116,12 @@ class Realign(_MotionStep):
         each_volume = not (self.inputs.two_runs and self.given("passed"))
         matrices = realignment.estimate_motion(image.data, mask, image.zooms, contrasts, each_volume)
         out_file = self.inputs.in_file
-        if not np.allclose(matrices, np.eye(4)):
+        if self.given("field_file"):
+            field = load_volume(self.inputs.field_file).data
+            is_signal = ~acquisition.is_type("cbf") if acquisition else None
+            corrected = unwarp_series(image.data, field, self.inputs.encoding, matrices, is_signal)
+            out_file = save_image("realigned.nii", corrected, image.affine)
+        elif not np.allclose(matrices, np.eye(4)):
             out_file = save_image("realigned.nii", realignment.apply_motion(image.data, matrices, mask), image.affine)
         np.save("matrices.npy", image.affine @ matrices @ np.linalg.inv(image.affine))
         motion = realignment.world_parameters(matrices, mask.shape, image.affine)
@@ -136,6 +148,8 @@ class _AlignInputs(Inputs):
     volumes = traits.List(traits.Int, desc="which of all their volumes to keep, from 0; by default all")
     gains = traits.List(traits.Float, desc="for each kept volume, the factor that gives it the series' scale")
     register = traits.Bool(True, usedefault=True, desc="correct motion too, and not only the headers' difference")
+    field_file = field_input()
+    encodings = traits.List(traits.Instance(PhaseEncoding), desc="with a field: each kept volume's, or one for all")
 
 
 class _AlignOutputs(Outputs):
@@ -153,11 +167,15 @@ class AlignM0(Step):
         if not scans and "m0scan" in acquisition.volume_types:
             included = load_series(self.inputs.raw_file).data[..., acquisition.is_type("m0scan")]
             scans = {None: Image(included, series.affine)}
+        owners = _owners(scans)
+        kept = [owners[volume] for volume in self.given("volumes", range(len(owners))) if volume < len(owners)]
+        encodings = dict(zip(kept, cycle(self.given("encodings", []))))
         if scans := self._chosen(scans):
             reference, static = series_reference(series.data, acquisition, with_m0=False)
             register = static and self.inputs.register
             aligned = [
-                self._align(scan, Image(reference, series.affine), register, file) for file, scan in scans.items()
+                self._align(scan, Image(reference, series.affine), register, file, encodings.get(file))
+                for file, scan in scans.items()
             ]
             if register:
                 record.methods.append("M0 was registered to the series.")
@@ -165,7 +183,7 @@ class AlignM0(Step):
 
     def _chosen(self, scans: dict[str | None, Image]) -> dict[str | None, Image]:
         """Each scan's kept volumes, on the series' scale."""
-        owners = [file for file, scan in scans.items() for _ in range(scan.data.shape[3])]
+        owners = _owners(scans)
         volumes = self.given("volumes", range(len(owners)))
         if max(volumes, default=-1) >= len(owners):
             raise InputError(f"M0 has {len(owners)} volumes, fewer than the run describes", "give the run's own M0")
@@ -178,8 +196,11 @@ class AlignM0(Step):
             if own[file].any()
         }
 
-    def _align(self, scan: Image, reference: Image, register: bool, file: str | None) -> Array:
-        mask, to_scan = load_mask(self.inputs.mask_file), np.linalg.inv(scan.affine) @ reference.affine
+    def _align(
+        self, scan: Image, reference: Image, register: bool, file: str | None, encoding: PhaseEncoding | None
+    ) -> Array:
+        mask = load_mask(self.inputs.mask_file)
+        to_scan = np.linalg.inv(scan.affine) @ reference.affine
         if not scan.data.any():
             raise InputError("the M0 image is empty", "check the conversion from DICOM", file)
         if covered_share(mask, to_scan, scan.data.shape) < 0.5:
@@ -188,12 +209,20 @@ class AlignM0(Step):
                 "check both headers",
                 file,
             )
-        if register:
-            to_scan = align_to_reference(
-                scan.data.mean(axis=3),
-                scan.affine,
-                *reference,
-                mask,
-                self.inputs.acquisition.axis_across_slices,
-            )
-        return onto_grid(scan.data, to_scan, mask.shape)
+        across = self.inputs.acquisition.axis_across_slices
+        if not (self.given("field_file") and encoding):
+            if register:
+                to_scan = align_to_reference(scan.data.mean(axis=3), scan.affine, *reference, mask, across)
+            return onto_grid(scan.data, to_scan, mask.shape)
+        field = load_volume(self.inputs.field_file).data
+        # The field moves with the head, so an M0 that is far off is well corrected only once it is nearly in place.
+        for _ in range(_ROUNDS_WITH_FIELD * register):
+            corrected = unwarp(scan.data.mean(axis=3), field, encoding, to_scan)
+            to_scan = to_scan @ align_to_reference(corrected, reference.affine, *reference, mask, across)
+        aligned = unwarp_series(scan.data, field, encoding, [to_scan] * scan.data.shape[3])
+        return aligned * covered(mask.shape, to_scan, scan.data.shape)[..., None]
+
+
+def _owners(scans: dict[str | None, Image]) -> list[str | None]:
+    """The file of each of the scans' volumes."""
+    return [file for file, scan in scans.items() for _ in range(scan.data.shape[3])]

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from aslflow.bids.images import read_header
 from aslflow.bids.inputs.m0_volumes import M0Volume
 from aslflow.bids.inputs.readout import Readout
 from aslflow.bids.inputs.run import Run
@@ -12,6 +13,7 @@ from aslflow.doubts import Doubt
 from aslflow.errors import InputError
 from aslflow.methods.acquisition import Acquisition
 from aslflow.methods.constants import t1_gray, t2_gray
+from aslflow.methods.distortion.unwarping import PhaseEncoding, direction_along
 from aslflow.record import Record
 
 # Echo times (s) and flip angles (degrees) this close are the same ones, rounded otherwise.
@@ -34,6 +36,8 @@ class M0Choice:
     preparation_times : their times after an inversion or saturation (s), if they are such a series; else empty.
     flip_angle : the angle (degrees) of the excitations from which they recover.
     suspicions : doubts from the keys, by what they suspect; each holds unless the images refute it.
+    encodings : how each is distorted, where the run has a field map; else empty.
+    if_distorted : the doubt that holds if that field map turns out to be of no use.
     """
 
     volumes: tuple[int, ...] = ()
@@ -43,6 +47,8 @@ class M0Choice:
     flip_angle: float = 90.0
     may_be_relaxed: bool = False
     suspicions: dict[str, Doubt] = field(default_factory=dict)
+    encodings: tuple[PhaseEncoding, ...] = ()
+    if_distorted: Doubt | None = None
 
 
 def m0_source(run: Run, acquisition: Acquisition) -> str | None:
@@ -80,6 +86,8 @@ def choose_m0_volumes(run: Run, acquisition: Acquisition, record: Record) -> M0C
         )
     gains = [_gain(volume.readout, run.readout, acquisition, record) for volume in chosen]
     first = chosen[0]
+    suspicions = dict(_suspicions(first, run, acquisition))
+    if_distorted = suspicions.pop("distortion", None) if run.fieldmap else None
     return M0Choice(
         volumes=tuple(places),
         times=tuple(volume.recovery_time for volume in chosen),
@@ -87,8 +95,31 @@ def choose_m0_volumes(run: Run, acquisition: Acquisition, record: Record) -> M0C
         preparation_times=_preparation_times(chosen, acquisition, record),
         flip_angle=90.0 if first.saturated or acquisition.spin_echo else min(first.readout.flip_angle or 90.0, 90.0),
         may_be_relaxed=first.may_be_relaxed,
-        suspicions=dict(_suspicions(first, run, acquisition)),
+        suspicions=suspicions,
+        encodings=tuple(_encoding(volume, run, run.fieldmap.encoding, record) for volume in chosen)
+        if run.fieldmap
+        else (),
+        if_distorted=if_distorted,
     )
+
+
+def _encoding(volume: M0Volume, run: Run, series: PhaseEncoding, record: Record) -> PhaseEncoding:
+    """How an M0 volume is distorted; what its sidecar leaves out is taken from the series."""
+    header = read_header(volume.file)
+    if own := volume.readout.encoding(header.shape):
+        return own
+    if volume.file == run.asl_file:
+        return series
+    direction = volume.readout.phase_encoding
+    if direction is None:
+        heading = series.heading(read_header(run.asl_file).affine)
+        direction = direction_along(-heading if _encodes_otherwise(volume, run) else heading, header.affine)
+    assumed = PhaseEncoding(direction, volume.readout.readout_time or series.readout_time)
+    record.notes.append(
+        f"{volume.file.name} lacks PhaseEncodingDirection or TotalReadoutTime: by the series', it is corrected for "
+        f"distortion as {assumed.direction} and {assumed.readout_time:g} s"
+    )
+    return assumed
 
 
 def _offered(run: Run, acquisition: Acquisition) -> Sequence[M0Volume]:

@@ -39,7 +39,7 @@ _FINE_BLUR = 0.8
 # The explained share above which a fit needs no search from afar, and below which it has failed. The M0 of five real
 # series gave 0.82 to 0.99, and 0.36 to 0.61 when it was mirrored from front to back.
 _SURELY_ALIGNED = 0.9
-_LEAST_IN_COMMON = 0.4
+LEAST_IN_COMMON = 0.4
 
 
 class Fit(NamedTuple):
@@ -275,7 +275,7 @@ class ContrastTarget:
         Where the two volumes have too little in common, the transform is the identity and the shift infinite.
         """
         fit = self.best_fit(volume)
-        if fit.explained < _LEAST_IN_COMMON:
+        if fit.explained < LEAST_IN_COMMON:
             return np.eye(4), np.inf
         return fit.matrix, self._fine.as_shift(fit.residual)
 

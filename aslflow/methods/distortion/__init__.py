@@ -1,0 +1,1 @@
+"""Susceptibility distortion: estimating the off-resonance field, and undoing its shifts."""
