@@ -33,6 +33,8 @@ class Backdrops(TypedDict, total=False):
     t1w_file: str
     fractions_file: str
     differences_file: str
+    distortion_file: str
+    bands_file: str
 
 
 class Failure(TypedDict):

@@ -38,6 +38,33 @@ REFERENCES = {
         MRM,
         2015,
     ),
+    "andersson2003": Reference(
+        "Andersson, J. L. R. and Skare, S. and Ashburner, J.",
+        "How to correct susceptibility distortions in spin-echo echo-planar images: "
+        "application to diffusion tensor imaging",
+        _NEUROIMAGE,
+        2003,
+    ),
+    "herraez2002": Reference(
+        "Herráez, M. A. and others",
+        "Fast two-dimensional phase-unwrapping algorithm based on sorting by reliability "
+        "following a noncontinuous path",
+        "Applied Optics",
+        2002,
+    ),
+    "jezzard1995": Reference(
+        "Jezzard, P. and Balaban, R. S.",
+        "Correction for geometric distortion in echo planar images from B0 field variations",
+        MRM,
+        1995,
+    ),
+    "suzuki2019": Reference(
+        "Suzuki, Y. and others",
+        "A framework for motion correction of background suppressed arterial spin labeling perfusion images "
+        "acquired with simultaneous multi-slice EPI",
+        MRM,
+        2019,
+    ),
     "asllani2008": Reference(
         "Asllani, I. and others",
         "Regression algorithm correcting for partial volume effects in arterial spin labeling MRI",

@@ -5,6 +5,7 @@ from aslflow.interfaces.anatomy import CleanMask, ProcessT1w, RegisterToT1w, Reg
 from aslflow.interfaces.arteries import FindArteries
 from aslflow.interfaces.calibration import Calibrate
 from aslflow.interfaces.decoding import DecodeHadamard
+from aslflow.interfaces.distortion import EstimateField
 from aslflow.interfaces.dual_flip import AverageFlipRuns, DualFlip
 from aslflow.interfaces.dynamic import Deconvolve, FastCASL, FitTransferFunction, MeasureResponse
 from aslflow.interfaces.flow import ComputeCBF
@@ -29,6 +30,7 @@ __all__ = [
     "DecodeHadamard",
     "Deconvolve",
     "DualFlip",
+    "EstimateField",
     "FastCASL",
     "FindArteries",
     "FitR1",

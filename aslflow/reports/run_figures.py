@@ -3,6 +3,7 @@
 from aslflow.record import DrawnFigure, Record
 from aslflow.reports import plots
 from aslflow.reports.carpet import carpet
+from aslflow.reports.distortion import distortion
 from aslflow.reports.flow_maps import flow_maps
 from aslflow.reports.maps import RunMaps, contrasts
 
@@ -16,6 +17,7 @@ def draw_figures(record: Record) -> list[DrawnFigure]:
         *flow_maps(record),
         *carpet(record),
         *maps.outlines(),
+        *distortion(record),
         *plots.motion(record),
         *plots.fitted_curve(record),
     ]

@@ -40,7 +40,9 @@ class Dataset:
 
     def image(self, name: str, datatype: str, suffix: str, data: Array, grid: Grid, sidecar: Mapping[str, Any]) -> None:
         """An image as scaled integers, as scanners store them, and its sidecar."""
-        _save(self.path(name, datatype, f"{suffix}.nii.gz"), data, grid, seconds=sidecar.get("RepetitionTime", 1.0))
+        save_scaled(
+            self.path(name, datatype, f"{suffix}.nii.gz"), data, grid, seconds=sidecar.get("RepetitionTime", 1.0)
+        )
         write_json(self.path(name, datatype, f"{suffix}.json"), sidecar)
 
     def series(self, name: str, data: Array, grid: Grid, sidecar: Mapping[str, Any], types: Sequence[str]) -> None:
@@ -164,10 +166,11 @@ class Dataset:
                 for label in set(head.each(column)) - {"", "scalp"}
             }
         for ending, volume in maps.items():
-            _save(self.root / "derivatives" / "truth" / f"{name}_{ending}.nii.gz", volume, grid, 0.002)
+            save_scaled(self.root / "derivatives" / "truth" / f"{name}_{ending}.nii.gz", volume, grid, 0.002)
 
 
-def _save(path: Path, data: Array, grid: Grid, finest: float = 0.05, seconds: float = 1.0) -> None:
+def save_scaled(path: Path, data: Array, grid: Grid, finest: float = 0.05, seconds: float = 1.0) -> None:
+    """Write an image as 16-bit integers, in steps no finer than `finest`; `seconds` is the time between volumes."""
     data = data[..., 0] if data.shape[3:] == (1,) else data
     step = 1.0 if np.array_equal(data, data.round()) and data.max() < 32000 else max(finest, np.abs(data).max() / 32000)
     image = nib.Nifti1Image(np.round(data / step).astype(np.int16), grid.affine)

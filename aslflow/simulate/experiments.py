@@ -11,6 +11,7 @@ from aslflow.errors import InputError
 from aslflow.simulate import physics, sequences
 from aslflow.simulate.cohorts import crossover
 from aslflow.simulate.dataset import Blocks, Dataset
+from aslflow.simulate.fieldmaps import distortion
 from aslflow.simulate.head import Array, Grid, Head, human, pose, rat
 from aslflow.simulate.physics import Blood
 from aslflow.simulate.scanner import Protocol, magnitude, mix
@@ -240,6 +241,7 @@ EXPERIMENTS: dict[str, Callable[[Dataset], None]] = {
         pcasl,
         anatomy,
         multi_delay,
+        distortion,
         ye,
         steady_state,
         fair_t1,

@@ -65,7 +65,7 @@ class Destination:
 
     def path(self, ending: str) -> Path:
         """The file of one output."""
-        datatype = "fmap" if parse_name(ending).suffix == "fieldmap" else _DATATYPES[self.kind]
+        datatype = "fmap" if parse_name(ending).suffix in ("fieldmap", "magnitude") else _DATATYPES[self.kind]
         return self.output_dir / folder_of(self.entities, datatype) / f"{self.name}_{ending}"
 
     def current(self) -> dict[str, Any] | None:

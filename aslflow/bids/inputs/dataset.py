@@ -10,6 +10,7 @@ from aslflow.bids.derivatives.anatomical import find_lesions
 from aslflow.bids.inputs.context import read_context
 from aslflow.bids.inputs.describe import paired, read_series
 from aslflow.bids.inputs.echoes import join_echoes
+from aslflow.bids.inputs.fieldmap_search import FieldMaps
 from aslflow.bids.inputs.flips import find_flip_pairs
 from aslflow.bids.inputs.m0 import M0Scans
 from aslflow.bids.inputs.participants import Participants
@@ -127,14 +128,12 @@ def read_subject(bids_dir: str | Path, label: str, settings: Settings | None = N
     series, subject.refusals = join_echoes(series, subject.refusals)
     runs, refusals = join_partners(series)
     scans = M0Scans(index.images("m0scan", "perf", "fmap"), asl_files, inheritance)
+    fieldmaps = FieldMaps(index.images, inheritance, ignored="fieldmaps" in settings.ignore)
     human = _is_human(root, label)
     for run in sorted(runs, key=lambda run: run.name):
         try:
-            subject.runs.append(
-                _with_anatomy(
-                    scans.attach(paired(replace(run, bids_dir=root, human=bool(human and run.human)))), index, settings
-                )
-            )
+            with_m0 = scans.attach(paired(replace(run, bids_dir=root, human=bool(human and run.human))))
+            subject.runs.append(_with_anatomy(fieldmaps.attach(with_m0), index, settings))
         except InputError as error:
             refusals.append(Refusal(entities=run.entities, error=error))
     if settings.dual_flip:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from aslflow.bids.inputs.fieldmap import FieldMap
 from aslflow.bids.inputs.m0_volumes import M0Volume
 from aslflow.bids.inputs.readout import Readout
 from aslflow.bids.names import folder_of, join_entities
@@ -43,6 +44,7 @@ class Run(Named):
     m0_estimate : the M0 of blood.
     saturation_file, saturation_times : a saturation series, and the duration for each of its volumes.
     relaxation_file : an R1 or T1 map.
+    fieldmap : what corrects its distortion.
     human : False where the dataset names another species, or the field of view is too small for a person.
     joins_runs : whether it is no file, but the mean differences of several runs.
     bids_dir : the dataset that it was read from, if any.
@@ -68,6 +70,7 @@ class Run(Named):
     human: bool = True
     joins_runs: bool = False
     bids_dir: Path | None = None
+    fieldmap: FieldMap | None = None
 
     @property
     def m0_file(self) -> Path | None:
