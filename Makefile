@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test figures bench examples container slurm
+.PHONY: demo test test-methods figures bench examples container slurm
 
 demo: $(VENV)/.installed
 	$(BIN)/aslflow bids_examples/pcasl demo participant
@@ -13,6 +13,9 @@ test: $(VENV)/.developing
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -n auto
+
+test-methods: $(VENV)/.developing
+	$(BIN)/pytest tests/methods -q --cov=aslflow/methods --cov-report=term-missing:skip-covered --cov-fail-under=90
 
 figures: $(VENV)/.developing
 	$(BIN)/pytest -n auto -q --figures

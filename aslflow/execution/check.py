@@ -9,7 +9,7 @@ from aslflow.doubts import explained_flags
 from aslflow.errors import InputError
 from aslflow.execution.outcome import DUAL_FLIP, Command, Outcome
 from aslflow.methods.expressions import split_contrast
-from aslflow.methods.task.activation import task_design
+from aslflow.methods.task.design import task_design
 from aslflow.planning.dual_flip import plan_dual_flip
 from aslflow.planning.foresight import foreseen_doubts
 from aslflow.planning.plan import make_plan

@@ -25,6 +25,7 @@ from aslflow.methods.expressions import split_contrast
 from aslflow.methods.grid import FWHM_PER_SIGMA, Array, smooth_rows, unmask
 from aslflow.methods.subtraction.denoising import motion_components
 from aslflow.methods.task import activation, response
+from aslflow.methods.task.design import Design, bold_source, task_design, timing_gains
 from aslflow.methods.task.glm import fit_prewhitened
 from aslflow.methods.task.paradigm import Paradigm
 from aslflow.methods.task.response_shape import fit_response_shape
@@ -79,7 +80,7 @@ class ActivationGLM(Step):
         acquisition, brain = self.inputs.acquisition, Brain.of(self.inputs.in_file, self.given("mask_file"))
         rows = self._smoothed(brain.rows(self.inputs.in_file, len(acquisition.volume_types)), brain)
         used = np.isin(acquisition.groups, acquisition.flow_timings) & ~np.array(self.given("outliers", False))
-        gains = activation.timing_gains(rows, acquisition, used)
+        gains = timing_gains(rows, acquisition, used)
         paradigm, design = self._design(paradigm, rows, used, gains, brain, record)
         smooth = partial(smooth_rows, mask=brain.mask, sigma=_COLOR_SMOOTHING)
         fit = fit_prewhitened(rows * used, design.matrix, design.interest, smooth)
@@ -109,14 +110,14 @@ class ActivationGLM(Step):
 
     def _design(
         self, paradigm: Paradigm, rows: Array, used: Array, gains: Array, brain: Brain, record: Record
-    ) -> tuple[Paradigm, activation.Design]:
+    ) -> tuple[Paradigm, Design]:
         """The design, and the paradigm with the response's shape that it uses."""
         acquisition, motion = self.inputs.acquisition, motion_in_millimeters(self.given("motion"), brain, len(used))
         components = motion_components(motion, float(np.median(brain.zooms)))
-        design = activation.task_design(acquisition, paradigm, used, components, gains)
+        design = task_design(acquisition, paradigm, used, components, gains)
         if shape := fit_response_shape(rows, used, design, acquisition, paradigm, gains):
             paradigm = replace(paradigm, shape=shape)
-            design = activation.task_design(acquisition, paradigm, used, components, gains)
+            design = task_design(acquisition, paradigm, used, components, gains)
             record.add_constant("ResponseShape", list(shape), "data")
             record.notes.append("the response is clearly not of the standard shape: its own is fitted")
         names = [f"{number:02d} {name}" for number, name in enumerate(design.names, 1)]
@@ -183,7 +184,7 @@ class ActivationGLM(Step):
         if not acquisition.has_pairs:
             record.notes.append("differences alone give no BOLD map, and their flow change is not corrected for BOLD")
             return
-        record.facts["BOLDSource"] = activation.bold_source(acquisition)
+        record.facts["BOLDSource"] = bold_source(acquisition)
         if self.given("bold_file"):
             record.facts["BOLDEcho"] = 2
             record.methods.append("Flow came from the first echo, and BOLD from the second.")

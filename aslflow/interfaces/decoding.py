@@ -16,7 +16,7 @@ from aslflow.methods.grid import Array
 from aslflow.methods.models import time_encoding
 from aslflow.methods.subtraction.averaging import average
 from aslflow.methods.subtraction.cycles import regress_cycle_motion
-from aslflow.methods.subtraction.denoising import find_outliers
+from aslflow.methods.subtraction.outliers import find_outliers
 from aslflow.methods.subtraction.schemes import Differences
 from aslflow.record import Record
 

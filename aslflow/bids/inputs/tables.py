@@ -9,7 +9,7 @@ import numpy as np
 from aslflow.bids.inputs.sidecar import Sidecar
 from aslflow.bids.text import MAX_RECORDING_BYTES, is_missing, read_table, read_text, split_number
 from aslflow.errors import InputError
-from aslflow.methods.dynamic.deconvolution import Kernel
+from aslflow.methods.dynamic.kernels import Kernel
 from aslflow.methods.grid import Array
 from aslflow.methods.task.paradigm import IMPULSE, Event, Paradigm
 

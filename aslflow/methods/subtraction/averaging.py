@@ -6,7 +6,7 @@ import numpy as np
 
 from aslflow.methods.acquisition import Acquisition
 from aslflow.methods.grid import Array
-from aslflow.methods.subtraction.denoising import find_outliers, without_task
+from aslflow.methods.subtraction.outliers import find_outliers, without_task
 from aslflow.methods.subtraction.schemes import Differences, difference_noise, pair_volumes, subtract
 from aslflow.methods.task.paradigm import Paradigm, flow_times, resting_level
 

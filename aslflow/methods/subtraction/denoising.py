@@ -4,9 +4,6 @@ import numpy as np
 
 from aslflow.methods.acquisition import Acquisition
 from aslflow.methods.grid import Array, divide
-from aslflow.methods.subtraction.outliers import find_outliers, without_task
-
-__all__ = ["find_outliers", "harmless_nuisance", "motion_components", "regress_motion", "without_task"]
 
 # Motion below this share of a voxel (0.03 mm of 3.5) is mostly a trace of the label itself. It was chosen on a
 # simulated drift of 2 mm, where regressing all six parameters multiplied the variance of ΔM by 60.

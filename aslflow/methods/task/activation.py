@@ -5,10 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aslflow.methods.grid import Array, divide
-from aslflow.methods.task.design import Design, bold_source, task_design, timing_gains
 from aslflow.methods.task.glm import LinearFit, z_scores
-
-__all__ = ["Design", "Responses", "Statistic", "bold_source", "relative_change", "task_design", "timing_gains"]
 
 # The task-to-rest ratio of the static signal is kept in this range. Both ends are a choice far beyond any true BOLD
 # response: they only keep a voxel of noise from dividing by 0.
