@@ -48,8 +48,19 @@ def spelled_out(text: str) -> str:
 
 def bibtex(references: Mapping[str, Reference]) -> str:
     """The references as a BibTeX file."""
-    return "\n".join(
-        f"@article{{{key},\n  author = {{{r.authors}}},\n  title = {{{{{r.title}}}}},\n"
-        f"  journal = {{{r.journal}}},\n  year = {{{r.year}}}\n}}\n"
-        for key, r in references.items()
-    )
+    return "\n".join(_bibtex_entry(key, reference) for key, reference in references.items())
+
+
+def _bibtex_entry(key: str, reference: Reference) -> str:
+    fields = {
+        "author": reference.authors,
+        # The inner braces keep a style from changing the case of "MRI" or "FAIR".
+        "title": f"{{{reference.title}}}",
+        "journal": reference.journal,
+        "year": reference.year,
+        "volume": reference.volume,
+        "pages": reference.pages.replace("-", "--"),
+        "doi": reference.doi,
+    }
+    lines = ",\n".join(f"  {name} = {{{value}}}" for name, value in fields.items() if value)
+    return f"@article{{{key},\n{lines}\n}}\n"
