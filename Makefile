@@ -27,6 +27,7 @@ examples: $(VENV)/.developing
 	rm -rf bids_examples
 	$(BIN)/aslflow-simulate bids_examples --examples
 	$(BIN)/python scripts/boutiques_descriptor.py > boutiques.json
+	$(BIN)/python scripts/python_reference.py
 
 container:
 	scripts/check_container.sh

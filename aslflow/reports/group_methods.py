@@ -16,6 +16,9 @@ _REFERENCES = {
         "structural MR images of the brain",
         "IEEE Transactions on Medical Imaging",
         1999,
+        volume="18",
+        pages="32-42",
+        doi="10.1109/42.750253",
     ),
     "smith2009": Reference(
         "Smith, S. M. and Nichols, T. E.",
@@ -23,9 +26,18 @@ _REFERENCES = {
         "localisation in cluster inference",
         "NeuroImage",
         2009,
+        volume="44",
+        pages="83-98",
+        doi="10.1016/j.neuroimage.2008.03.061",
     ),
     "winkler2014": Reference(
-        "Winkler, A. M. and others", "Permutation inference for the general linear model", "NeuroImage", 2014
+        "Winkler, A. M. and others",
+        "Permutation inference for the general linear model",
+        "NeuroImage",
+        2014,
+        volume="92",
+        pages="381-397",
+        doi="10.1016/j.neuroimage.2014.01.060",
     ),
 }
 _SCORES = {

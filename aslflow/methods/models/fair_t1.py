@@ -30,7 +30,10 @@ class FairT1(Model):
             raise InputError(cause, "use --model auto")
 
     def sentence(self) -> str:
-        return "CBF came from the difference between the selective and the non-selective T1 [@kida2004]."
+        return (
+            "CBF came from the difference between the selective and the non-selective T1, "
+            "measured by inversion recovery as in [@kida2004]."
+        )
 
     def solve(self, data: Measured) -> Flow:
         cbf, sd = InversionFit(*required(data.inversion, "inversion_file").T).flow(self.constants)

@@ -16,7 +16,15 @@ class VelocitySelective(Model):
 
     labelings = ("VSASL",)
     references = {
-        "wong2006": Reference("Wong, E. C. and others", "Velocity-selective arterial spin labeling", MRM, 2006)
+        "wong2006": Reference(
+            "Wong, E. C. and others",
+            "Velocity-selective arterial spin labeling",
+            MRM,
+            2006,
+            volume="55",
+            pages="1334-1341",
+            doi="10.1002/mrm.20906",
+        )
     }
 
     @classmethod
