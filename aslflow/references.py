@@ -77,15 +77,6 @@ REFERENCES = {
         pages="26-41",
         doi="10.1016/j.media.2007.06.004",
     ),
-    "avants2011": Reference(
-        "Avants, B. B. and others",
-        "An open source multivariate framework for n-tissue segmentation with evaluation on public data",
-        "Neuroinformatics",
-        2011,
-        volume="9",
-        pages="381-400",
-        doi="10.1007/s12021-011-9109-y",
-    ),
     "buxton1998": Reference(
         "Buxton, R. B. and others",
         "A general kinetic model for quantitative perfusion imaging with arterial spin labeling",
@@ -202,15 +193,6 @@ REFERENCES = {
         pages="16-27",
         doi="10.1002/cmr.a.10050",
     ),
-    "tustison2010": Reference(
-        "Tustison, N. J. and others",
-        "N4ITK: improved N3 bias correction",
-        "IEEE Transactions on Medical Imaging",
-        2010,
-        volume="29",
-        pages="1310-1320",
-        doi="10.1109/TMI.2010.2046908",
-    ),
     "wong1997": Reference(
         "Wong, E. C. and others",
         "Implementation of quantitative perfusion imaging techniques for functional brain mapping "
@@ -228,5 +210,26 @@ REFERENCES = {
         1997,
         volume="37",
         pages="226-235",
+    ),
+}
+# No step cites these, but the logs of release 0.1.0 do, and a page may be made from such a log.
+RETIRED = {
+    "avants2011": Reference(
+        "Avants, B. B. and others",
+        "An open source multivariate framework for n-tissue segmentation with evaluation on public data",
+        "Neuroinformatics",
+        2011,
+        volume="9",
+        pages="381-400",
+        doi="10.1007/s12021-011-9109-y",
+    ),
+    "tustison2010": Reference(
+        "Tustison, N. J. and others",
+        "N4ITK: improved N3 bias correction",
+        "IEEE Transactions on Medical Imaging",
+        2010,
+        volume="29",
+        pages="1310-1320",
+        doi="10.1109/TMI.2010.2046908",
     ),
 }

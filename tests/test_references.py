@@ -4,7 +4,7 @@ import re
 import runpy
 
 from aslflow.references import REFERENCES
-from aslflow.reports.citations import bibtex
+from aslflow.reports.citations import bibtex, spelled_out
 from tests.support import ROOT
 
 
@@ -19,6 +19,10 @@ def test_bibtex_has_the_place_and_no_empty_field():
     text = bibtex({key: REFERENCES[key] for key in ("buxton1998", "kim1995")})
     assert "volume = {40},\n  pages = {383--396},\n  doi = {10.1002/mrm.1910400308}\n}" in text
     assert text.endswith("pages = {293--301}\n}\n")
+
+
+def test_what_release_0_1_0_cited_is_still_known():
+    assert spelled_out("[@avants2011; @tustison2010]") == "(Avants et al. 2011; Tustison et al. 2010)"
 
 
 def test_the_python_reference_is_current():

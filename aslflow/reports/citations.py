@@ -6,7 +6,7 @@ from typing import Any
 
 from aslflow import __version__
 from aslflow.methods.models import all_models
-from aslflow.references import REFERENCES, Reference
+from aslflow.references import REFERENCES, RETIRED, Reference
 
 _STATED = {
     "T1Blood": "T1 of blood {} s",
@@ -37,7 +37,8 @@ def paragraph(entry: Mapping[str, Any]) -> str:
 
 def cited(paragraphs: Sequence[str]) -> dict[str, Reference]:
     """The references that the paragraphs cite, by key."""
-    known = REFERENCES | {key: paper for model in all_models().values() for key, paper in model.references.items()}
+    of_models = {key: paper for model in all_models().values() for key, paper in model.references.items()}
+    known = RETIRED | REFERENCES | of_models
     return {key: known[key] for key in sorted(set(re.findall(r"@(\w+)", " ".join(paragraphs))))}
 
 
