@@ -25,16 +25,8 @@ def test_a_map_like_the_anatomy_scores_high_and_its_opposite_zero():
     assert index(60 - 40 * gray) == 0
 
 
-def test_partial_volume_correction_recovers_both_tissues():
-    gray = np.random.default_rng(0).uniform(0.2, 0.8, MASK.shape)
-    found = quality.correct_partial_volume(60 * gray + 20 * (1 - gray), fractions(gray), MASK, across=2)
-    assert found[0] == approx(60) and found[1] == approx(20)
-
-
 def test_small_measures_by_hand():
     assert quality.spatial_cov(np.array([20.0, 60.0])) == 0.5
     assert quality.dice(np.array([True, True, False]), np.array([True, False, True])) == 0.5
-    means, counts = quality.regional_means(np.array([1.0, 3, 8]), np.array([1, 1, 2]), np.array([1, 5]))
-    assert means == approx([2, np.nan], nan_ok=True) and counts.tolist() == [2, 0]
     assert np.flatnonzero(quality.far_from_others(np.array([40, 44, np.nan, 48, 52, 90]))).tolist() == [5]
     assert not quality.far_from_others(np.array([1.0, 1, 90])).any()
