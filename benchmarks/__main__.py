@@ -17,6 +17,7 @@ BENCHMARKS += [
     command.one_subject,
     floor.one_more_subject,
     command.anatomy,
+    command.spare_core,
     command.volumes,
     command.cohort,
     command.large_dataset,

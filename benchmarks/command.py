@@ -79,6 +79,18 @@ def anatomy(folder):
     yield "memory (GB)", with_t1w.gigabytes, "≤", 3
 
 
+def spare_core(folder):
+    if len(CORES) < 2:
+        raise MissingData("it needs two cores")
+    root, seconds = shared("real/siemens-pcasl3d"), {1: [], 2: []}
+    for repeat, cores in itertools.product(range(2), seconds):
+        output = folder / f"cores{cores}-{repeat}"
+        seconds[cores].append(aslflow(root, folder, "--nprocs", cores, output=output, cores=2).seconds)
+    yield "speed of one subject with --nprocs 2 over 1", min(seconds[1]) / min(seconds[2]), "≥", 1.3
+    one, two = ({file.name: file.read_bytes() for file in (folder / f"cores{n}-0").rglob("*.nii.gz")} for n in (1, 2))
+    yield "images that differ between them", sum(one.get(name) != two.get(name) for name in one | two), "≤", 0
+
+
 def volumes(folder):
     seconds = []
     for pairs in (50, 500):

@@ -81,7 +81,7 @@ def examine(mask: Image, fractions: Sequence[Array], to_template: str, lesion: A
 
 def _cut_area(fraction: Array, zooms: Array) -> float:
     """The second slice from each face is taken, since the first is often dimmed."""
-    faces = (np.take(fraction, [1, -2], axis).sum() * zooms.prod() / zooms[axis] for axis in range(3))
+    faces = (np.moveaxis(fraction, axis, 0)[[1, -2]].sum() * zooms.prod() / zooms[axis] for axis in range(3))
     return float(sum(faces)) / 100
 
 

@@ -27,6 +27,7 @@ from aslflow.methods.grid import (
 )
 from aslflow.methods.tissue import t1w_head
 from aslflow.methods.tissue.head_pose import Pose, PoseFit, Samples, centroid, translation
+from aslflow.threads import thread_map
 
 # A thinner slab (mm) shows too little of the head to find its place.
 THINNEST_SLAB = 25.0
@@ -207,4 +208,6 @@ def onto_asl(volumes: Sequence[Array], affine: Array, matrix: Array, brain: Imag
     # Many small voxels need no interpolation to be averaged.
     order = int(voxel_sizes(to_source).prod() < 8)
     near = dilate(brain.data, 2)
-    return np.stack([average_onto(volume, to_source, near.shape, order, near) for volume in volumes], axis=3)
+    return np.stack(
+        thread_map(lambda volume: average_onto(volume, to_source, near.shape, order, near), volumes), axis=3
+    )

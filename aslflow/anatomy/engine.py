@@ -1,8 +1,10 @@
 """The one module that uses ANTs. Images here have axes along right, anterior and superior."""
 
+import importlib
 import os
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -11,19 +13,44 @@ from scipy import ndimage
 from aslflow.bids.images import Image
 from aslflow.environment import temporarily
 from aslflow.methods.grid import Array, grid_points
+from aslflow.threads import has_spare_threads
 
 # ITK's x and y point the other way from NIfTI's.
 _TO_ITK = np.diag([-1.0, -1.0, 1.0, 1.0])
 _FAR = 2000.0
+# One thread and one seed make ANTs' results repeatable.
+_REPEATABLE = {"ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS": "1", "ANTS_RANDOM_SEED": "1"}
 
 
 @contextmanager
 def _ants() -> Iterator[Any]:
-    """ANTs on one thread and with one seed, which is what makes its results repeatable."""
-    with temporarily(ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS="1", ANTS_RANDOM_SEED="1"):
+    with temporarily(**_REPEATABLE):
         import ants
 
         yield ants
+
+
+@contextmanager
+def loading_meanwhile() -> Iterator[None]:
+    """Import ANTs on a spare core, if there is one, during a block that does not need it. That takes seconds."""
+    if not has_spare_threads():
+        yield
+        return
+
+    def load() -> None:
+        # Any failure comes again, with its message, where ANTs is needed.
+        with suppress(Exception):
+            importlib.import_module("ants")
+
+    # The block and ANTs both need this, and two threads must not import one package at once.
+    importlib.import_module("scipy.optimize")
+    loader = threading.Thread(target=load)
+    with temporarily(**_REPEATABLE):
+        loader.start()
+        try:
+            yield
+        finally:
+            loader.join()
 
 
 def _to_ants(ants: Any, data: Array, affine: Array) -> Any:

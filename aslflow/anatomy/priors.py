@@ -9,6 +9,7 @@ from scipy import ndimage
 from aslflow.anatomy.template import AFFINE, SHAPE, load_template
 from aslflow.methods.grid import Array, grid_points, sample, transform_points
 from aslflow.methods.tissue.mixture import OTHER
+from aslflow.threads import thread_map
 
 # Ellipsoids that hold the right thalamus, putamen and caudate, read off the template's T1w: the centre and the
 # radii (mm), and how far the long axis runs inwards for each mm forwards.
@@ -56,10 +57,13 @@ def _template_maps() -> Array:
     solid = template.gray + template.white
     deep = zone * np.maximum(np.interp(template.gray / (solid + 1e-6), _FAINT_GRAY, [0, 1]) * solid, template.gray)
     cortex = template.gray * (1 - zone)
-    beyond = ndimage.distance_transform_edt(~template.mask, 2.0) - ndimage.distance_transform_edt(template.mask, 2.0)
     # The opening removes the thin line of false grey matter that the template has along its own ventricles.
     sure = ndimage.binary_opening(template.gray > 0.5, np.ones((2, 2, 2))) | (deep > 0.5)
-    near_gray = np.interp(ndimage.distance_transform_edt(~sure, 2.0), _GRAY_REACH, [1, 0])
+    height, depth, from_gray = thread_map(
+        lambda region: ndimage.distance_transform_edt(region, 2.0), (~template.mask, template.mask, ~sure)
+    )
+    beyond = height - depth
+    near_gray = np.interp(from_gray, _GRAY_REACH, [1, 0])
     possible = np.maximum(near_gray, np.interp(beyond, _SULCAL_DEPTH, [0, 1]))
     white = np.maximum(solid - cortex - deep, 0)
     return np.array([cortex, white, template.fluid, deep, possible, beyond], dtype=np.float32)

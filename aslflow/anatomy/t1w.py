@@ -18,7 +18,7 @@ from aslflow.anatomy.spaces import load_space
 from aslflow.anatomy.template import AFFINE, load_template
 from aslflow.bids.images import Image
 from aslflow.errors import InputError
-from aslflow.methods.grid import Array, bounding_box, dilate, grid_points, sample, transform_points
+from aslflow.methods.grid import Array, bounding_box, dilate, grid_points, resample_linearly, sample, transform_points
 from aslflow.methods.tissue import brain_outline, t1w_head
 from aslflow.methods.tissue.fractions import Expectation, Levels, pure_levels, unmix
 from aslflow.methods.tissue.head_pose import translation
@@ -94,17 +94,18 @@ def process_t1w(t1w: Image, known_mask: Array | None = None, lesion: Array | Non
     InputError
         If it is no T1w of a human head.
     """
-    head, start, shading = _locate_brain(t1w, known_mask, lesion)
-    shape, affine = head.image.data.shape, head.image.affine
-    priors = priors_at(grid_points(shape, np.linalg.inv(start) @ affine), shape, _AFFINE_ERROR)
-    first = _segment(head, priors, shading)
+    with engine.loading_meanwhile():
+        head, start, shading = _locate_brain(t1w, known_mask, lesion)
+        shape, affine = head.image.data.shape, head.image.affine
+        priors = priors_at(grid_points(shape, np.linalg.inv(start) @ affine), shape, _AFFINE_ERROR)
+        first = _segment(head, priors, shading)
     brain = Image(head.image.data / first.mixture.bias * first.brain, affine)
     transforms = warp_to_space(brain, load_space(), start, head.lesion)
     priors = priors_at(engine.source_positions(transforms[1], shape, affine), shape, _WARP_ERROR)
     second = _segment(head, priors, first.mixture.bias)
 
     to_working = np.linalg.inv(affine) @ t1w.affine
-    corrected = t1w.data / _onto_t1w(second.mixture.bias, to_working, t1w.data.shape)
+    corrected = t1w.data / resample_linearly(second.mixture.bias, to_working, t1w.data.shape)
     mask = _mask_on_t1w(second.brain, to_working, t1w.data.shape) if known_mask is None else known_mask
     fractions = _fractions(Image(corrected, t1w.affine), mask if lesion is None else mask & ~lesion, second, to_working)
     corrected *= _WHITE_LEVEL / second.levels.white
@@ -151,17 +152,13 @@ def _segment(head: _Head, priors: Priors, bias: Array) -> _Pass:
     return _Pass(priors, mixture, levels, tissue, brain)
 
 
-def _onto_t1w(volume: Array, to_working: Array, shape: tuple[int, ...]) -> Array:
-    return ndimage.affine_transform(volume, to_working, output_shape=shape, order=1, mode="nearest")
-
-
 def _mask_on_t1w(brain: Array, to_working: Array, shape: tuple[int, ...]) -> Array:
     """The brain on the T1w's grid. Only the box around it is interpolated, which is a third of the head's."""
     voxels = transform_points(np.linalg.inv(to_working), np.array(np.nonzero(dilate(brain, 1))))
     first = np.clip(np.floor(voxels.min(axis=1)), 0, shape).astype(int)
     last = np.clip(np.ceil(voxels.max(axis=1)) + 1, 0, shape).astype(int)
     mask = np.zeros(shape, dtype=bool)
-    inner = _onto_t1w(brain.astype(np.float32), to_working @ translation(first), tuple(last - first))
+    inner = resample_linearly(brain.astype(np.float32), to_working @ translation(first), tuple(last - first))
     mask[tuple(map(slice, first, last))] = inner > 0.5
     return mask
 

@@ -1,6 +1,8 @@
 """The ICBM 2009a symmetric template that nilearn ships, on a 2 mm grid."""
 
 from functools import cache
+from importlib.metadata import distribution
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +10,7 @@ from scipy import ndimage
 
 from aslflow.bids.images import load_volume
 from aslflow.methods.grid import Array
+from aslflow.threads import thread_map
 
 SHAPE = (99, 117, 95)
 AFFINE = np.array([[2.0, 0, 0, -98], [0, 2, 0, -134], [0, 0, 2, -72], [0, 0, 0, 1]])
@@ -30,12 +33,19 @@ class Template(NamedTuple):
 @cache
 def load_template() -> Template:
     """The template at 2 mm."""
+    t1w, gray, white = thread_map(lambda file: _halved(load_volume(file).data), _files())
+    return Template(t1w, gray, white, ndimage.binary_fill_holes(t1w > 0.2))
+
+
+def _files() -> list[Path]:
+    """nilearn's T1w, grey and white matter. Asking it for them imports pandas and scikit-learn, so that comes last."""
+    folder = Path(str(distribution("nilearn").locate_file("nilearn"))) / "datasets" / "data"
+    found = [folder / f"mni_icbm152_{kind}_tal_nlin_sym_09a_converted.nii.gz" for kind in ("t1", "gm", "wm")]
+    if all(file.exists() for file in found):
+        return found
     from nilearn.datasets import GM_MNI152_FILE_PATH, MNI152_FILE_PATH, WM_MNI152_FILE_PATH
 
-    t1w, gray, white = (
-        _halved(load_volume(path).data) for path in (MNI152_FILE_PATH, GM_MNI152_FILE_PATH, WM_MNI152_FILE_PATH)
-    )
-    return Template(t1w, gray, white, ndimage.binary_fill_holes(t1w > 0.2))
+    return [Path(file) for file in (MNI152_FILE_PATH, GM_MNI152_FILE_PATH, WM_MNI152_FILE_PATH)]
 
 
 def _halved(data: Array) -> Array:

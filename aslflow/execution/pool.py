@@ -18,7 +18,12 @@ from aslflow.execution.outcome import Command, Outcome
 from aslflow.execution.preloading import preload
 from aslflow.execution.subject import process_subject
 from aslflow.planning.resources import subject_memory
+from aslflow.threads import using_threads
 
+# Where there are more cores than subjects, each subject's work is split into at most this many parts.
+_MOST_THREADS = 4
+# A thread that comes back from compiled code waits this long (s) for Python's lock; by default, 5 ms.
+_SWITCH_INTERVAL = 0.0002
 _CONTEXT: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
 
 
@@ -50,6 +55,7 @@ def run_subjects(
         preload()
     waiting = deque(_Job(label, memory_needed(command, label) if memory else 0.0) for label in labels)
     running: dict[Any, _Job] = {}
+    threads = min(max(processes // max(len(labels), 1), 1), _MOST_THREADS)
 
     def has_room() -> bool:
         wanted = waiting[0].memory + sum(job.memory for job in running.values())
@@ -58,7 +64,7 @@ def run_subjects(
     try:
         while waiting or running:
             while waiting and has_room():
-                running[_start(command, waiting[0])] = waiting[0]
+                running[_start(command, waiting[0], threads)] = waiting[0]
                 waiting.popleft()
             for connection in wait(list(running)):
                 _listen(connection, running, waiting, done)
@@ -68,11 +74,11 @@ def run_subjects(
             job.process.join()
 
 
-def _start(command: Command, job: _Job) -> Connection:
+def _start(command: Command, job: _Job, threads: int) -> Connection:
     receiver, sender = _CONTEXT.Pipe(duplex=False)
     sys.stdout.flush()
     job.current = ""
-    job.process = _CONTEXT.Process(target=_work, args=(command, job.label, job.fatal, sender, os.getpid()))
+    job.process = _CONTEXT.Process(target=_work, args=(command, job.label, job.fatal, sender, os.getpid(), threads))
     job.process.start()
     sender.close()
     return receiver
@@ -108,15 +114,19 @@ def _listen(
         done(job.label, [Outcome(f"sub-{job.label}", "failed", str(error))])
 
 
-def _work(command: Command, label: str, fatal: dict[str, InputError], sender: Connection, parent: int) -> None:
+def _work(
+    command: Command, label: str, fatal: dict[str, InputError], sender: Connection, parent: int, threads: int
+) -> None:
     # Ctrl-C reaches every process of the group; the parent answers it, and ends the workers.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     # Looking for garbage among what was inherited would find none, and would copy all its pages.
     gc.freeze()
     threading.Thread(target=_follow_parent, args=(parent,), daemon=True).start()
+    sys.setswitchinterval(_SWITCH_INTERVAL)
     try:
-        outcomes = process_subject(command, label, fatal, sender.send)
+        with using_threads(threads):
+            outcomes = process_subject(command, label, fatal, sender.send)
     except Exception as error:
         if command.verbose:
             traceback.print_exc()

@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from aslflow.threads import has_spare_threads, thread_map
+
 Array = NDArray[Any]
 
 # A Gaussian's full width at half maximum over its standard deviation: √(8·ln 2).
@@ -21,6 +23,9 @@ _GRID_TOLERANCE = 1e-3
 _GRID_RELATIVE_TOLERANCE = 1e-4
 # A voxel's mean is taken from at most this many points along each axis, which bounds the cost.
 _MOST_SUBSAMPLES = 5
+# Interpolation is split into this many parts for spare threads, where there are enough points to pay for that.
+_PARTS = 4
+_MANY_POINTS = 50_000
 
 
 def voxel_sizes(affine: Array) -> Array:
@@ -89,8 +94,10 @@ def slice_axis(shape: tuple[int, ...], affine: Array) -> int:
 
 def smooth_within(image: Array, mask: Array, sigma: Array | float) -> Array:
     """Gaussian smoothing (`sigma` in voxels) by normalised convolution: nothing comes in from outside the mask."""
-    weight = ndimage.gaussian_filter(mask.astype(np.float32), sigma, mode="constant")
-    total = ndimage.gaussian_filter(np.where(mask, image, 0).astype(np.float32), sigma, mode="constant")
+    weight, total = thread_map(
+        lambda volume: ndimage.gaussian_filter(volume.astype(np.float32), sigma, mode="constant"),
+        (mask, np.where(mask, image, 0)),
+    )
     return divide(total, weight)
 
 
@@ -133,7 +140,22 @@ def same_grid(shape: tuple[int, ...], affine: Array, other_shape: tuple[int, ...
 
 def sample(volume: Array, voxels: Array, order: int = 1) -> Array:
     """Values at voxel coordinates (3, n). The edges are extended: zeros would ruin the outer slices."""
+    if order <= 1 and voxels.shape[1] >= _MANY_POINTS and has_spare_threads():
+        return np.concatenate(thread_map(lambda part: sample(volume, part, order), np.array_split(voxels, _PARTS, 1)))
     return ndimage.map_coordinates(volume, voxels, output=np.float32, order=order, mode="nearest")
+
+
+def resample_linearly(volume: Array, to_source: Array, shape: tuple[int, ...], mode: str = "nearest") -> Array:
+    """As `resample`, without a list of all positions, which is large for a T1w. `mode` is that of `scipy.ndimage`."""
+    result = np.empty(shape, dtype=volume.dtype)
+
+    def fill(planes: Array) -> None:
+        offset = to_source[:3, 3] + planes[0] * to_source[:3, 0]
+        slab = result[planes[0] : planes[-1] + 1]
+        ndimage.affine_transform(volume, to_source[:3, :3], offset, slab.shape, slab, order=1, mode=mode)
+
+    thread_map(fill, np.array_split(np.arange(shape[0]), min(_PARTS, shape[0])))
+    return result
 
 
 def inside(shape: tuple[int, ...], voxels: Array, margin: float = 0.5) -> Array:

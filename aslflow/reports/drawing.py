@@ -118,7 +118,7 @@ class Mosaic:
         rows = -(-len(self._cuts) // self._per_row)
         sheet = np.full((rows * height, self._per_row * width), np.nan, dtype=np.float32)
         for number, (axis, index) in enumerate(self._cuts):
-            plane, sizes = np.take(inner, index, axis), np.delete(self._zooms, axis) / self._pixel
+            plane, sizes = np.moveaxis(inner, axis, 0)[index], np.delete(self._zooms, axis) / self._pixel
             x, y = ((np.arange(int(count * size)) / size).astype(int) for count, size in zip(plane.shape, sizes))
             top = number // self._per_row * height + (height - len(y)) // 2
             left = number % self._per_row * width + (width - len(x)) // 2

@@ -5,6 +5,7 @@ is what a linear regression on the maps leaves unexplained, which also needs no 
 """
 
 from collections.abc import Sequence
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from aslflow.methods.grid import Array, sample, transform_points, voxel_sizes
+from aslflow.threads import thread_map
 
 # Turns a rotation (rad) or a stretch into about as many mm as it moves the cortex.
 _LEVER = 60.0
@@ -48,6 +50,9 @@ class Pose(NamedTuple):
     cost: float
 
 
+_by_cost = attrgetter("cost")
+
+
 class PoseFit:
     """Fits samples to `maps` (volumes on one grid), which are smoothed by `blur` mm.
 
@@ -64,9 +69,9 @@ class PoseFit:
         centered = self._centered(samples.values[order].astype(float))
         self._values = centered / np.maximum(np.linalg.norm(centered, axis=0), 1e-12)
         sigma = blur / voxel_sizes(affine)
-        self._maps = [
-            ndimage.gaussian_filter(m / (np.abs(m).max() or 1), sigma, mode="nearest", truncate=3) for m in maps
-        ]
+        self._maps = thread_map(
+            lambda m: ndimage.gaussian_filter(m / (np.abs(m).max() or 1), sigma, mode="nearest", truncate=3), maps
+        )
         self._to_voxels = np.linalg.inv(affine)
 
     def refine(self, start: Array, parameters: int = 6, steps: int = 25) -> Pose:
@@ -81,8 +86,8 @@ class PoseFit:
             return np.r_[(self._unexplained(start @ self._matrix(change)) * weights).ravel(), 0.01 * change[6:]]
 
         def slopes(change: Array) -> Array:
-            here = residual(change)
-            return np.column_stack([(residual(change + step) - here) / 0.2 for step in 0.2 * np.eye(parameters)])
+            here, *stepped = thread_map(residual, [change, *(change + 0.2 * np.eye(parameters))])
+            return np.column_stack([(there - here) / 0.2 for there in stepped])
 
         found = least_squares(residual, np.zeros(parameters), slopes, x_scale=5.0, ftol=1e-4, max_nfev=steps)
         matrix = start @ self._matrix(found.x)
@@ -103,8 +108,8 @@ class PoseFit:
     def search(self, starts: Sequence[Array]) -> Pose:
         """The best rigid pose from each start, and from the first start turned about each axis."""
         turned = [starts[0] @ self._matrix(np.r_[0, 0, 0, np.radians(turn) * _LEVER]) for turn in _TURNS[1:]]
-        tried = sorted((self.refine(start, steps=4) for start in [*starts, *turned]), key=lambda pose: pose.cost)
-        return min((self.refine(pose.matrix, steps=12) for pose in tried[:2]), key=lambda pose: pose.cost)
+        tried = sorted(thread_map(lambda start: self.refine(start, steps=4), [*starts, *turned]), key=_by_cost)
+        return min(thread_map(lambda pose: self.refine(pose.matrix, steps=12), tried[:2]), key=_by_cost)
 
     def _unexplained(self, matrix: Array) -> Array:
         voxels = transform_points(self._to_voxels @ matrix, self._points)

@@ -3,10 +3,13 @@
 The blur is taken to be the one under which the T1w's tissue fractions explain the perfusion image best.
 """
 
+from functools import partial
+
 import numpy as np
 from scipy import ndimage
 
 from aslflow.methods.grid import FWHM_PER_SIGMA, Array, bounding_box
+from aslflow.threads import thread_map
 
 # The widths that are tried (FWHM, mm). No readout in use blurs by more.
 _WIDTHS = np.r_[0:16, 16:27:2].astype(float)
@@ -51,13 +54,17 @@ def estimate_blur(perfusion: Array, fractions: Array, mask: Array, zooms: Array)
     values = np.clip(perfusion[box][mask], *np.percentile(perfusion[box][mask], [0.5, 99.5])).astype(float)
     cells = (np.array(np.nonzero(mask)) * zooms[:, None] // _BLOCK).astype(int)
     blocks = np.unique(np.ravel_multi_index(tuple(cells), tuple(cells.max(axis=1) + 1)), return_inverse=True)[1]
+
+    def error_under(others: Array, added: Array) -> float:
+        return _error(values, blur(others, added, zooms)[mask], blocks)
+
     # Coordinate descent, from the axis of the largest voxels, which is the likeliest to be blurred.
     for axis in [*np.argsort(-zooms, kind="stable")] * 2:
         if mask.shape[axis] >= 3:
             along = np.arange(3) == axis
             others = blur(tissues, widths * ~along, zooms)
             tried = [width for width in _WIDTHS if width == 0 or width >= _NARROWEST * zooms[axis]]
-            errors = np.array([_error(values, blur(others, width * along, zooms)[mask], blocks) for width in tried])
+            errors = np.array(thread_map(partial(error_under, others), [width * along for width in tried]))
             widths[axis] = tried[np.argmax(errors <= errors.min() * (1 + _EVIDENCE / len(values)))]
     return widths
 

@@ -3,8 +3,17 @@
 import numpy as np
 from scipy import ndimage
 
-from aslflow.methods.grid import Array, bounding_box, largest_component, smooth_within, transform_points, voxel_sizes
+from aslflow.methods.grid import (
+    Array,
+    bounding_box,
+    largest_component,
+    resample_linearly,
+    smooth_within,
+    transform_points,
+    voxel_sizes,
+)
 from aslflow.methods.masking.brain_mask import foreground
+from aslflow.threads import thread_map
 
 # The voxel size of the working grid.
 STEP = 2.0
@@ -28,7 +37,7 @@ def upright(data: Array, affine: Array) -> tuple[Array, Array]:
     shape = np.minimum(np.ceil(np.ptp(corners, axis=1).round(3) / STEP).astype(int) + 5, 256)
     coarse, affine = binned(data, affine)
     matrix = np.linalg.inv(affine) @ target
-    return ndimage.affine_transform(coarse, matrix, output_shape=tuple(shape), order=1, mode="grid-constant"), target
+    return resample_linearly(coarse, matrix, tuple(shape), "grid-constant"), target
 
 
 def binned(data: Array, affine: Array) -> tuple[Array, Array]:
@@ -92,9 +101,9 @@ def find_head(image: Array) -> tuple[Array, Array]:
         depth = ndimage.distance_transform_edt(np.pad(head, 1), 2 * STEP)[1:-1, 1:-1, 1:-1]
         inner = tissue & (depth >= min(_BELOW_SCALP, depth.max()))
         level = _broad_level(sparse, inner if inner.any() else tissue)
-    depth, level = (
-        ndimage.affine_transform(volume, np.eye(3) / 2, 0.25, image.shape, order=1, mode="nearest")
-        for volume in (np.maximum(depth - STEP, 0).astype(np.float32), level)
+    depth, level = thread_map(
+        lambda volume: ndimage.affine_transform(volume, np.eye(3) / 2, 0.25, image.shape, order=1, mode="nearest"),
+        (np.maximum(depth - STEP, 0).astype(np.float32), level),
     )
     return depth, level
 
@@ -141,7 +150,7 @@ def sharpened(image: Array, brain: Array) -> Array:
         return float(np.abs(volume[brain] - fine).mean() / (np.abs(fine - coarse).mean() + 1e-30))
 
     detail, amounts = image - ndimage.gaussian_filter(image, 0.7), (0.0, 0.8, 2.0)
-    amount = np.interp(_SHARPNESS, [sharpness(image + amount * detail) for amount in amounts], amounts)
+    amount = np.interp(_SHARPNESS, thread_map(lambda amount: sharpness(image + amount * detail), amounts), amounts)
     return np.maximum(image + np.float32(amount) * detail, 0)
 
 

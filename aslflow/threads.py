@@ -1,0 +1,34 @@
+"""Spare cores for one subject. The work is split in the same way on any number of them, so results do not change."""
+
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TypeVar
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+# The pool's own threads do not inherit it, so work that is split already is not split again.
+_POOL: ContextVar[ThreadPoolExecutor | None] = ContextVar("pool", default=None)
+
+
+@contextmanager
+def using_threads(count: int) -> Iterator[None]:
+    """Let `thread_map` use this many threads within a block. Elsewhere it uses none."""
+    with ThreadPoolExecutor(count) as pool:
+        token = _POOL.set(pool if count > 1 else None)
+        try:
+            yield
+        finally:
+            _POOL.reset(token)
+
+
+def has_spare_threads() -> bool:
+    """Whether work may be done beside this thread's."""
+    return _POOL.get() is not None
+
+
+def thread_map(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
+    """The function's results, in the items' order. Only what releases Python's lock gains, as `scipy.ndimage` does."""
+    pool = _POOL.get()
+    return list(pool.map(function, items) if pool else map(function, items))
