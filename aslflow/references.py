@@ -86,6 +86,14 @@ REFERENCES = {
         pages="383-396",
         doi="10.1002/mrm.1910400308",
     ),
+    "dai2013": Reference(
+        "Dai, W. and others",
+        "Volumetric measurement of perfusion and arterial transit delay "
+        "using Hadamard encoded continuous arterial spin labeling",
+        MRM,
+        2013,
+        doi="10.1002/mrm.24335",
+    ),
     "dolui2017": Reference(
         "Dolui, S. and others",
         "Structural Correlation-based Outlier Rejection (SCORE) algorithm for arterial spin labeling time series",
@@ -112,6 +120,16 @@ REFERENCES = {
         volume="54",
         pages="313-327",
         doi="10.1016/j.neuroimage.2010.07.033",
+    ),
+    "guenther2001": Reference(
+        "Günther, M. and others",
+        "Arterial spin labeling in combination with a Look-Locker sampling strategy: "
+        "inflow turbo-sampling EPI-FAIR (ITS-FAIR)",
+        MRM,
+        2001,
+        volume="46",
+        pages="974-984",
+        doi="10.1002/mrm.1284",
     ),
     "hales2016": Reference(
         "Hales, P. W. and others",
@@ -148,6 +166,15 @@ REFERENCES = {
         MRM,
         2019,
         doi="10.1002/mrm.27499",
+    ),
+    "ashburner2005": Reference(
+        "Ashburner, J. and Friston, K. J.",
+        "Unified segmentation",
+        _NEUROIMAGE,
+        2005,
+        volume="26",
+        pages="839-851",
+        doi="10.1016/j.neuroimage.2005.02.018",
     ),
     "asllani2008": Reference(
         "Asllani, I. and others",
@@ -192,6 +219,16 @@ REFERENCES = {
         volume="16A",
         pages="16-27",
         doi="10.1002/cmr.a.10050",
+    ),
+    "teeuwisse2014": Reference(
+        "Teeuwisse, W. M. and others",
+        "Time-encoded pseudocontinuous arterial spin labeling: "
+        "basic properties and timing strategies for human applications",
+        MRM,
+        2014,
+        volume="72",
+        pages="1712-1722",
+        doi="10.1002/mrm.25083",
     ),
     "wong1997": Reference(
         "Wong, E. C. and others",

@@ -129,7 +129,8 @@ class ProcessT1w(Step):
         volumes = {"t1w": found.corrected, "mask": found.mask} | dict(zip(TISSUES, np.moveaxis(found.fractions, 3, 0)))
         record.methods.append(
             "The T1w was registered to the ICBM 2009a symmetric template [@fonov2011] by SyN [@avants2008], and "
-            "segmented by a Gaussian mixture under that template's priors, with a polynomial bias field."
+            "segmented by a Gaussian mixture under that template's priors, with a polynomial bias field, "
+            "after the unified segmentation [@ashburner2005]."
         )
         saved = {key: save_image(f"{key}.nii", volume, t1w.affine) for key, volume in volumes.items()}
         return saved | {"to_template": found.to_template, "from_template": found.from_template}, found.levels

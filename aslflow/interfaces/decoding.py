@@ -129,5 +129,8 @@ class DecodeHadamard(Step):
             )
         record.facts["TimeEncodedMatrix"] = matrix.tolist()
         record.add_constant("TimeEncodedMatrixSize", encoding.size, source)
-        record.methods.append(f"The time-encoded series was decoded by a Hadamard matrix of size {encoding.size}.")
+        record.methods.append(
+            f"The time-encoded series was decoded by a Hadamard matrix of size {encoding.size} "
+            "[@dai2013; @teeuwisse2014]."
+        )
         return matrix

@@ -61,7 +61,7 @@ class LookLocker(Kinetic):
     def sentence(self) -> str:
         return (
             "CBF came from the kinetic model [@buxton1998], with the loss of label in each Look-Locker readout "
-            f"of {self.acquisition.flip_angle:g}°."
+            f"of {self.acquisition.flip_angle:g}° [@guenther2001]."
         )
 
     def signal(self) -> LookLockerSignal:
