@@ -13,6 +13,7 @@ from aslflow.bids import describe_run, find_runs
 from aslflow.bids.images import load_series, load_volume, save_image
 from aslflow.methods import Acquisition, Constants, KineticModel, fit_transit_time
 from aslflow.methods.motion import realignment as realign
+from aslflow.methods.motion.contrasts import Contrasts
 from aslflow.methods.task.paradigm import Event, Paradigm
 from aslflow.simulate.head import Grid
 from aslflow.simulate.scanner import Protocol
@@ -29,7 +30,7 @@ def realignment(folder):
     image, mask = load_series(run.asl_file), load_volume(root / "derivatives/truth/mask.nii.gz").data > 0
 
     def ours():
-        matrices = realign.estimate_motion(image.data, mask, image.zooms, realign.Contrasts.of(run.acquisition, 24))
+        matrices = realign.estimate_motion(image.data, mask, image.zooms, Contrasts.of(run.acquisition, 24))
         realign.apply_motion(image.data, matrices, mask)
         return image.affine @ matrices @ np.linalg.inv(image.affine)
 
@@ -44,7 +45,7 @@ def realignment(folder):
     yield "mean error over the brain (mm)", np.mean(errors[1:]), "≤", 0.04
     fixed, *moving = (ants.from_numpy(image.data[..., index], spacing=tuple(image.zooms)) for index in range(0, 24, 4))
     theirs, _ = timed(lambda: [ants.registration(fixed, volume, "Rigid", outprefix=f"{folder}/") for volume in moving])
-    yield "speed over that of antspyx Rigid", theirs / len(moving) / (seconds / 23), "≥", 15
+    yield "speed over that of antspyx Rigid", theirs / len(moving) / (seconds / 23), "≥", 40
 
 
 def phantom_curves():

@@ -10,6 +10,8 @@ from pytest import approx
 from aslflow.bids import find_runs
 from aslflow.errors import InputError
 from aslflow.interfaces import EstimateField
+from aslflow.interfaces.distortion import PlaceField
+from aslflow.methods.distortion.unwarping import PhaseEncoding
 from aslflow.settings import Settings
 from aslflow.simulate.dataset import Dataset
 from aslflow.simulate.fieldmaps import EchoPlanar, OffResonance, Session, TurnedGrid
@@ -20,10 +22,10 @@ from tests.support import EXAMPLES, copy_example, edit, load, plain_run, rms, sa
 
 HEAD = human()
 PROTOCOL = Protocol(timings=[(1.8, 1.8)] * 2, blood=Blood(stays=True))
-GRID = Grid((46, 52, 18), (4.5, 4.5, 8.0))
+GRID = Grid((38, 42, 14), (5.5, 5.5, 10.0))
 OBLIQUE = TurnedGrid(GRID.shape, GRID.zooms, turn=pose(degrees=(14, -5, 8)))
 MIRRORED = TurnedGrid(GRID.shape, GRID.zooms, turn=np.diag([-1.0, -1, 1, 1]))
-OTHER_GRID = TurnedGrid((44, 52, 32), (4.0, 4.0, 5.0), turn=pose(degrees=(-6, 0, 0)) @ np.diag([1.0, -1, 1, 1]))
+OTHER_GRID = TurnedGrid((36, 42, 26), (5.0, 5.0, 6.0), turn=pose(degrees=(-6, 0, 0)) @ np.diag([1.0, -1, 1, 1]))
 MOVED = pose((3, -4, 2), (3, -2, 3))
 STILL = [np.eye(4)]
 FIELD = "desc-preproc_fieldmap"
@@ -88,7 +90,7 @@ def test_each_kind_of_field_map_gives_the_shifts(aslflow, dataset, measured, kin
 
 def test_the_correction_restores_flow_and_a_field_of_zeros_does_nothing(aslflow, tmp_path, measured):
     flat = Dataset(tmp_path / "flat")
-    scanned(flat, EchoPlanar(replace(GRID, shape=(40, 52, 18))), peak=0).fieldmap(GRID)
+    scanned(flat, EchoPlanar(Grid((40, 52, 18), (4.5, 4.5, 8.0))), peak=0).fieldmap(GRID)
     undistorted = aslflow(flat.root, "--ignore", "fieldmaps", output="undistorted").map("cbf")
     gray = truth(flat.root, "sub-01_label-gray_probseg") > 0.7
     zeros = aslflow(flat.root, output="zeros").map("cbf")
@@ -256,3 +258,23 @@ def test_a_real_pair_agrees_with_the_real_phase_difference(tmp_path, measured):
     assert (
         measured("r of the two fields", np.corrcoef(load(pair.outputs.field_file)[inside], other[inside])[0, 1]) > 0.8
     )
+
+
+@pytest.mark.parametrize("direction", ["j-", "j"])
+def test_a_t1w_tells_the_right_sign_from_the_wrong_without_a_magnitude_image(tmp_path, direction):
+    grid = Grid((60, 72, 60), (3.0, 3.0, 3.0))
+    shares = HEAD.fractions(grid)
+    volumes = {"t1w": shares @ HEAD.each("t1w"), "GM": shares[..., 0], "WM": shares[..., 1], "CSF": shares[..., 2]}
+    run = only_run(EXAMPLES / "distortion")
+    affine = nib.load(run.asl_file).affine
+    placed = PlaceField(
+        field_file=str(EXAMPLES / "distortion/derivatives/truth/sub-01_fieldmap.nii.gz"),
+        series_file=str(run.asl_file),
+        mask_file=str(save(tmp_path / "mask.nii", brain(EXAMPLES / "distortion"), affine)),
+        acquisition=run.acquisition,
+        encoding=PhaseEncoding(direction, 0.05),
+        anatomy={name: str(save(tmp_path / f"{name}.nii", data, grid.affine)) for name, data in volumes.items()},
+    ).run(cwd=tmp_path)
+    record = placed.outputs.record
+    assert record["facts"]["DistortionCorrected"] == bool(placed.outputs.field_file) == (direction == "j-")
+    assert ["fit the T1w worse" in doubt["Cause"] for doubt in record["doubts"]] == [True] * (direction == "j")

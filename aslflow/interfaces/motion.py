@@ -23,10 +23,16 @@ from aslflow.interfaces.series import checked_series, find_brain
 from aslflow.methods.distortion.unwarping import PhaseEncoding, covered, unwarp, unwarp_series
 from aslflow.methods.grid import Array
 from aslflow.methods.masking.reference_image import align_to_reference, covered_share, onto_grid, series_reference
-from aslflow.methods.motion import realignment
+from aslflow.methods.motion import realignment, slice_bands
 from aslflow.methods.motion.center_of_mass import center_of_mass_shifts, comparable_volumes
+from aslflow.methods.motion.contrasts import Contrasts
 from aslflow.record import Record
 
+# Kida's limit for the centre of mass (voxels).
+_USUAL_LIMIT = 0.25
+# An M0 must cover this share of the brain, or the two headers do not describe one scanner's space.
+_LEAST_COVERED = 0.5
+# How often an M0 is corrected for distortion and registered, in turn.
 _ROUNDS_WITH_FIELD = 2
 
 
@@ -38,13 +44,14 @@ class _SeriesInputs(Inputs):
 
 class _MotionStep(Step):
     def _load(self) -> tuple[Image, Array]:
-        acquisition, mask_file = self.given("acquisition"), self.given("mask_file")
+        acquisition = self.given("acquisition")
+        mask_file = self.given("mask_file")
         image = checked_series(self.inputs.in_file, acquisition)
         return image, load_mask(mask_file) if mask_file else find_brain(image, acquisition, self.inputs.in_file)
 
 
 class _CheckInputs(_SeriesInputs):
-    limit = traits.Float(0.25, usedefault=True, desc="the largest shift that passes (voxels)")
+    limit = traits.Float(_USUAL_LIMIT, usedefault=True, desc="the largest shift that passes (voxels)")
     exclude = traits.Bool(False, usedefault=True, desc="raise RunExcluded where the check fails")
     one_contrast = traits.Bool(False, usedefault=True, desc="compare label and control volumes with each other")
 
@@ -83,7 +90,7 @@ def judge_shifts(shifts: Array, limit: float, exclude: bool, record: Record) -> 
         record.weigh(Doubt("motion", cause, remedy, size="what realignment leaves can move CBF at edges by over 10%"))
     record.measures["max_com_shift"] = largest
     record.motion["shifts"] = shifts.round(5).tolist()
-    record.add_constant("CenterOfMassLimit", limit, "default" if limit == 0.25 else "flag")
+    record.add_constant("CenterOfMassLimit", limit, "default" if limit == _USUAL_LIMIT else "flag")
     record.methods.append(f"Motion was checked by the centre of mass, with a limit of {limit:g} voxel [@kida2004].")
     return largest
 
@@ -110,33 +117,59 @@ class Realign(_MotionStep):
 
     def _run(self, record: Record) -> None:
         image, mask = self._load()
-        acquisition, paradigm = self.given("acquisition"), self.given("paradigm")
+        acquisition = self.given("acquisition")
+        paradigm = self.given("paradigm")
         task = paradigm.any_response(np.array(acquisition.volume_times)) if paradigm and acquisition else None
-        contrasts = realignment.Contrasts.of(acquisition, image.data.shape[3], self.inputs.two_runs, task)
+        contrasts = Contrasts.of(acquisition, image.data.shape[3], self.inputs.two_runs, task)
+        bands = acquisition and slice_bands.find_bands(image.data, mask, acquisition)
+        series = image.data / bands.factors if bands else image.data
         each_volume = not (self.inputs.two_runs and self.given("passed"))
-        matrices = realignment.estimate_motion(image.data, mask, image.zooms, contrasts, each_volume)
-        out_file = self.inputs.in_file
-        if self.given("field_file"):
-            field = load_volume(self.inputs.field_file).data
-            is_signal = ~acquisition.is_type("cbf") if acquisition else None
-            corrected = unwarp_series(image.data, field, self.inputs.encoding, matrices, is_signal)
-            out_file = save_image("realigned.nii", corrected, image.affine)
-        elif not np.allclose(matrices, np.eye(4)):
-            out_file = save_image("realigned.nii", realignment.apply_motion(image.data, matrices, mask), image.affine)
-        np.save("matrices.npy", image.affine @ matrices @ np.linalg.inv(image.affine))
-        motion = realignment.world_parameters(matrices, mask.shape, image.affine)
-        displacement = realignment.framewise_displacement(motion, realignment.head_radius(mask, image.zooms))
-        record.motion["parameters"] = motion.round(7).tolist()
-        record.motion["displacement"] = displacement.round(6).tolist()
-        steps = displacement[contrasts.groups >= 0][1:]
-        record.measures["mean_fd"] = float(steps.mean()) if len(steps) else 0.0
+        matrices = realignment.estimate_motion(series, mask, image.zooms, contrasts, each_volume)
+        aligned = self._resampled(series, matrices, mask)
+        if bands and aligned is not None:
+            aligned = slice_bands.restore_bands(aligned, bands, matrices, mask, acquisition)
         record.methods.append("The series was realigned rigidly, with one cubic interpolation for each volume.")
+        if bands and bands.rates.any():
+            _record_bands(bands, image.data, mask, record)
+        np.save("matrices.npy", image.affine @ matrices @ np.linalg.inv(image.affine))
         self.give(
-            out_file=out_file,
-            motion=motion.tolist(),
-            displacement=displacement.tolist(),
+            out_file=self.inputs.in_file if aligned is None else save_image("realigned.nii", aligned, image.affine),
             matrices_file=os.path.abspath("matrices.npy"),
         )
+        self._measure(matrices, contrasts.order, Image(mask, image.affine), record)
+
+    def _resampled(self, series: Array, matrices: Array, mask: Array) -> Array | None:
+        """The series without its motion and any distortion; None if it has neither."""
+        if self.given("field_file"):
+            field = load_volume(self.inputs.field_file).data
+            is_signal = ~self.inputs.acquisition.is_type("cbf") if self.given("acquisition") else None
+            if not self.given("encoding"):
+                raise InputError("a field cannot be undone without the series' phase encoding", "give `encoding`")
+            return unwarp_series(series, field, self.inputs.encoding, matrices, is_signal)
+        return None if np.allclose(matrices, np.eye(4)) else realignment.apply_motion(series, matrices, mask)
+
+    def _measure(self, matrices: Array, order: Array, brain: Image, record: Record) -> None:
+        """Give and record the motion. `order` has the volumes that have one of their own, as they were acquired."""
+        motion = realignment.world_parameters(matrices, brain.data.shape, brain.affine)
+        displacement = np.zeros(len(motion))
+        radius = realignment.head_radius(brain.data, brain.zooms)
+        displacement[order] = realignment.framewise_displacement(motion[order], radius)
+        record.motion["parameters"] = motion.round(7).tolist()
+        record.motion["displacement"] = displacement.round(6).tolist()
+        record.measures["mean_fd"] = float(displacement[order[1:]].mean()) if len(order) > 1 else 0.0
+        self.give(motion=motion.tolist(), displacement=displacement.tolist())
+
+
+def _record_bands(bands: slice_bands.SliceBands, series: Array, mask: Array, record: Record) -> None:
+    record.facts["SliceBandStep"] = bands.largest_step
+    record.methods.append(
+        f"The bands of the slices, with steps of up to {bands.largest_step:.0%}, were divided out for it, and each "
+        "slice's time was carried through the motion [@suzuki2019]."
+    )
+    strongest = int(np.abs(bands.rates).argmax())
+    banded = slice_bands.slice_profile(series[..., strongest], mask, bands.axis)
+    np.save("bands.npy", [banded, banded / bands.factors[..., strongest].ravel()])
+    record.backdrops["bands_file"] = os.path.abspath("bands.npy")
 
 
 class _AlignInputs(Inputs):
@@ -162,7 +195,8 @@ class AlignM0(Step):
     input_spec, output_spec = _AlignInputs, _AlignOutputs
 
     def _run(self, record: Record) -> None:
-        acquisition, series = self.inputs.acquisition, load_series(self.inputs.series_file)
+        acquisition = self.inputs.acquisition
+        series = load_series(self.inputs.series_file)
         scans = {file: load_series(file) for file in self.given("in_files", [])}
         if not scans and "m0scan" in acquisition.volume_types:
             included = load_series(self.inputs.raw_file).data[..., acquisition.is_type("m0scan")]
@@ -203,7 +237,7 @@ class AlignM0(Step):
         to_scan = np.linalg.inv(scan.affine) @ reference.affine
         if not scan.data.any():
             raise InputError("the M0 image is empty", "check the conversion from DICOM", file)
-        if covered_share(mask, to_scan, scan.data.shape) < 0.5:
+        if covered_share(mask, to_scan, scan.data.shape) < _LEAST_COVERED:
             raise InputError(
                 "by its header, the M0 covers less than half of the ASL series' brain",
                 "check both headers",

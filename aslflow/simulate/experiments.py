@@ -13,6 +13,7 @@ from aslflow.simulate.cohorts import crossover
 from aslflow.simulate.dataset import Blocks, Dataset
 from aslflow.simulate.fieldmaps import distortion
 from aslflow.simulate.head import Array, Grid, Head, human, pose, rat
+from aslflow.simulate.multiband import multiband
 from aslflow.simulate.physics import Blood
 from aslflow.simulate.scanner import Protocol, magnitude, mix
 
@@ -253,6 +254,7 @@ EXPERIMENTS: dict[str, Callable[[Dataset], None]] = {
         sequences.time_encoded,
         sequences.split_delays,
         sequences.two_echo_task,
+        multiband,
         cohort,
         crossover,
     )

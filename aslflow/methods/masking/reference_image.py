@@ -39,8 +39,21 @@ def series_reference(series: Array, acquisition: Acquisition | None, with_m0: bo
 
 def rough_perfusion(series: Array, acquisition: Acquisition) -> Array:
     """The mean of control minus label over all timings, good enough to show the cortex."""
-    weights = (acquisition.is_type("control").astype(np.float32) - acquisition.is_type("label")) / series.shape[3]
-    return np.tensordot(weights, series.T, axes=1).T
+    if acquisition.encoding is None:
+        return _weighted_sum(
+            series, (1.0 * acquisition.is_type("control") - acquisition.is_type("label")) / series.shape[3]
+        )
+    # One place of a cycle is all control or all label, and each of the others is half of both.
+    places = np.equal.outer(np.arange(acquisition.encoding.size), acquisition.encoding.positions)
+    weights = places / places.sum(axis=1, keepdims=True)
+    weights -= weights.mean(axis=0)
+    levels = weights @ series[::2, ::2].sum(axis=(0, 1, 2), dtype=float)
+    place = np.abs(levels).argmax()
+    return _weighted_sum(series, weights[place] * np.sign(levels[place]))
+
+
+def _weighted_sum(series: Array, weights: Array) -> Array:
+    return np.tensordot(weights.astype(np.float32), series.T, axes=1).T
 
 
 def reference_mask(reference: Array, static: bool, zooms: Array) -> Array:

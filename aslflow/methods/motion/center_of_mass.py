@@ -27,6 +27,8 @@ def comparable_volumes(acquisition: Acquisition | None, count: int, one_contrast
     if acquisition is None:
         return np.zeros(count, dtype=int)
     kinds = 2 * acquisition.groups + (acquisition.is_type("label") & (not one_contrast))
+    if acquisition.encoding:
+        kinds = acquisition.encoding.size * acquisition.groups + acquisition.encoding.positions
     return np.where(acquisition.is_type("control", "label"), kinds, -1)
 
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aslflow.methods.acquisition import Acquisition
 from aslflow.methods.grid import Array, bounding_box, dilate, transform_points
+from aslflow.methods.motion.contrasts import Contrasts
 from aslflow.methods.motion.interpolation import move_volume
 from aslflow.methods.motion.rigid_registration import (
     ContrastTarget,
@@ -23,6 +23,19 @@ _STILL = 0.01
 # Contrast alone can pass for at least this much motion (voxels): between label and control, and between delays.
 _WITHIN_GROUPS = 0.015
 _BETWEEN_GROUPS = 0.15
+# Such a limit is a worst case: the prior of the bias has a standard deviation this many times smaller, and an
+# offset beyond twice the limit is real motion. A limit that is unknown is taken as this large (mm).
+_LIMIT_IN_DEVIATIONS = 8.0
+_NO_LIMIT = 1e3
+# A step of the head by this many standard deviations has half the weight, when the biases are fitted.
+_JERK = 3.0
+_REWEIGHTINGS = 4
+# With fewer steps than this beyond those that the biases use up, nothing shows how much the head moves in one.
+_LEAST_SPARE_STEPS = 3
+# A volume that the reference explains less of is spoiled, and keeps the position of the one before.
+_LEAST_EXPLAINED = 0.5
+# The points that respond to a task are found from this many volumes.
+_TASK_SAMPLE = 24
 # The radius on which Power (2012) turns rotations into distances, for a human head (mm).
 _HUMAN_RADIUS = 50.0
 # Volumes are resampled this many voxels beyond the mask, from a box that is larger again by the second number.
@@ -30,8 +43,11 @@ _RESAMPLED_MARGIN = 2
 _SPLINE_MARGIN = 1
 
 
-# A regressor over the volumes, and the largest offset (mm) that it can cause without any motion.
-Bias = tuple[Array, float]
+class _Bias(NamedTuple):
+    """A regressor over the volumes, and the largest offset (mm) that it can cause without any motion."""
+
+    regressor: Array
+    limit: float
 
 
 def head_radius(mask: Array, zooms: Array) -> float:
@@ -45,42 +61,29 @@ def in_millimeters(parameters: Array, radius: float) -> Array:
     return parameters * np.repeat([1.0, radius], 3)
 
 
-class Contrasts(NamedTuple):
-    """What changes a series' look without any motion.
-
-    Volumes of one group share a contrast; a negative group is not used. `changes` (volumes, n) are the
-    regressors of what varies within a group: the label, then any task. In a 2D readout, contrast also
-    changes from slice to slice along the axis `across`.
-    """
-
-    groups: Array
-    changes: Array
-    across: int | None = None
-
-    @classmethod
-    def of(
-        cls, acquisition: Acquisition | None, count: int, two_runs: bool = False, task: Array | None = None
-    ) -> "Contrasts":
-        """Those of an acquisition. Without one, the volumes may alternate between label and control."""
-        if acquisition is None:
-            return cls(np.zeros(count, dtype=int), np.arange(count)[:, None] % 2.0)
-        is_label = acquisition.is_type("label")
-        groups = np.where(acquisition.is_type("control", "label"), is_label if two_runs else acquisition.groups, -1)
-        changes = np.column_stack([is_label, *([] if task is None else [task])]).astype(float)
-        return cls(groups, changes, acquisition.axis_across_slices)
-
-
 def estimate_motion(
     series: Array, mask: Array, zooms: Array, contrasts: Contrasts, within_groups: bool = True
 ) -> Array:
-    """Where the head of the first volume lies in each volume: voxel-to-voxel matrices, (volumes, 4, 4).
+    """Find where the head of the first label or control volume lies in each volume.
 
-    A volume that is not used takes the transform of the nearest other one. Without `within_groups`, only
-    the groups are aligned to each other.
+    Parameters
+    ----------
+    series, mask : array
+        The volumes, and their brain.
+    zooms : array
+        The voxel's edges (mm).
+    contrasts : Contrasts
+        What must not pass for motion.
+    within_groups : bool
+        If False, only the groups are aligned to each other.
+
+    Returns
+    -------
+    array of shape (volumes, 4, 4)
+        From the first volume's voxels to each volume's. All are the identity if the head is still.
     """
-    count, used = len(contrasts.groups), np.flatnonzero(contrasts.groups >= 0)
-    still = np.tile(np.eye(4), (count, 1, 1))
-    if not len(used) or not can_register(mask.shape):
+    still = np.tile(np.eye(4), (len(contrasts.groups), 1, 1))
+    if not len(contrasts.order) or not can_register(mask.shape):
         return still
     matrices, biases, task_biases = _register_all(series, mask, zooms, contrasts, within_groups)
     lever = in_millimeters(np.ones(6), head_radius(mask, zooms))
@@ -90,105 +93,138 @@ def estimate_motion(
     if np.abs(unexplained - np.median(unexplained, axis=0)).max() < _STILL * np.median(zooms):
         return still
     moved = np.array([rigid_matrix(parameters) for parameters in _remove_contrast_bias(found, biases) / lever])
-    nearest = np.round(np.interp(np.arange(count), used, np.arange(len(used)))).astype(int)
     frame = centered_frame(mask.shape, zooms)
-    return np.linalg.inv(frame) @ moved[nearest] @ np.linalg.inv(moved[0]) @ frame
+    return np.linalg.inv(frame) @ moved[contrasts.leaders] @ np.linalg.inv(moved[0]) @ frame
 
 
 def _register_all(
     series: Array, mask: Array, zooms: Array, contrasts: Contrasts, within_groups: bool
-) -> tuple[Array, list[Bias], list[Bias]]:
-    """The used volumes' transforms; the biases that the sequence may have put in them; and those of a task."""
-    groups, used = contrasts.groups, contrasts.groups >= 0
-    matrices, biases, task_biases = np.tile(np.eye(4), (len(groups), 1, 1)), [], []
-    for group, (offset, doubt) in _align_groups(series, mask, zooms, contrasts).items():
-        members = np.flatnonzero(groups == group)
-        biases.append(((groups == group)[used], doubt))
+) -> tuple[Array, list[_Bias], list[_Bias]]:
+    """The transforms of `contrasts.order`; the biases that the sequence may have put in them; and those of a task."""
+    order = contrasts.order
+    groups = contrasts.groups[order]
+    changes = np.hstack([contrasts.labels, contrasts.tasks])[order]
+    label_count = contrasts.labels.shape[1]
+    matrices = np.tile(np.eye(4), (len(order), 1, 1))
+    biases: list[_Bias] = []
+    task_biases: list[_Bias] = []
+    for group, (offset, limit) in _align_groups(series, mask, zooms, contrasts).items():
+        members = groups == group
+        biases.append(_Bias(members, limit))
         if within_groups:
-            matrices[members], doubts = _align_members(series, members, mask, zooms, contrasts.changes[members])
-            changes = (contrasts.changes - contrasts.changes[members[0]]) * (groups == group)[:, None]
-            label, *tasks = zip(changes[used].T, doubts)
-            biases.append(label)
-            task_biases += tasks
+            volumes = [series[..., index] for index in order[members]]
+            matrices[members], limits = _align_members(volumes, mask, zooms, changes[members], label_count)
+            own = list(map(_Bias, (changes - changes[members][0]).T * members, limits))
+            biases += own[:label_count]
+            task_biases += own[label_count:]
         matrices[members] = matrices[members] @ offset
-    return matrices[used], biases, task_biases
+    return matrices, biases, task_biases
 
 
 def _align_groups(series: Array, mask: Array, zooms: Array, contrasts: Contrasts) -> dict[int, tuple[Array, float]]:
     """Register the first volume of each group to the brightest of them; also give how far (mm) that may be off."""
-    groups = contrasts.groups
-    firsts = {int(g): series[..., np.argmax(groups == g)] for g in np.unique(groups[groups >= 0])}
+    groups = contrasts.groups[contrasts.order]
+    firsts = {int(group): series[..., contrasts.order[np.argmax(groups == group)]] for group in np.unique(groups)}
     anchor = max(firsts, key=lambda group: firsts[group][mask].mean())
-    found, used = dict.fromkeys(firsts, (np.eye(4), np.inf)) | {anchor: (np.eye(4), 0.0)}, groups[groups >= 0]
+    found = dict.fromkeys(firsts, (np.eye(4), np.inf)) | {anchor: (np.eye(4), 0.0)}
     # Where the series keeps coming back to each group, the head's continuity aligns them better than contrast can.
-    if np.count_nonzero(np.diff(used)) + 1 >= 2 * len(firsts) or len(firsts) == 1:
+    if np.count_nonzero(np.diff(groups)) + 1 >= 2 * len(firsts) or len(firsts) == 1:
         return found
     target = ContrastTarget(firsts[anchor], mask, zooms, contrasts.across)
     for group in set(firsts) - {anchor}:
-        matrix, doubt = target.register(firsts[group])
-        found[group] = matrix, max(doubt, _BETWEEN_GROUPS * float(zooms.max()))
+        matrix, limit = target.register(firsts[group])
+        found[group] = matrix, max(limit, _BETWEEN_GROUPS * float(zooms.max()))
     return found
 
 
 def _align_members(
-    series: Array, members: Array, mask: Array, zooms: Array, changes: Array
+    volumes: list[Array], mask: Array, zooms: Array, changes: Array, label_count: int
 ) -> tuple[Array, list[float]]:
-    """Register a group's volumes to its first; also give the shift (mm) that each change could pass for."""
+    """Register a group's volumes to its first; also give the shift (mm) that each change could pass for.
+
+    The first `label_count` columns of `changes` are the label's, and any others a task's.
+    """
     # An activated region changes by far more than noise, over a wide area: give each part of the image its
-    # own gain, find the points that respond even so, and listen to the rest.
-    has_task = changes.shape[1] > 1
-    target = Target(series[..., members[0]], mask, zooms, local=has_task)
+    # own gain, find the points that respond even so, and rely on the rest.
+    has_task = changes.shape[1] > label_count
+    target = Target(volumes[0], mask, zooms, local=has_task)
     for _ in range(2 * has_task):
-        some = np.linspace(0, len(members) - 1, min(len(members), 24)).astype(int)
-        residuals = np.array([target.register(series[..., index]).residual for index in members[some]])
-        responses = np.linalg.pinv(changes[some] - changes[some].mean(axis=0), rcond=1e-3)[1:] @ residuals
-        target.distrust(np.linalg.norm(responses, axis=0))
-    slopes = np.linalg.pinv(changes - changes.mean(axis=0), rcond=1e-3)
-    matrices, effects = [np.eye(4)], np.zeros((changes.shape[1], 1))
-    for index, weights in zip(members[1:], slopes.T[1:]):
-        fit = target.register(series[..., index], matrices[-1])
-        matrices.append(fit.matrix if fit.explained > 0.5 else matrices[-1])
+        some = np.linspace(0, len(volumes) - 1, min(len(volumes), _TASK_SAMPLE)).astype(int)
+        residuals = np.array([target.register(volumes[index]).residual for index in some])
+        target.distrust(np.linalg.norm(_contrast_weights(changes[some])[label_count:] @ residuals, axis=0))
+    matrices = [np.eye(4)]
+    effects = np.zeros((changes.shape[1], 1))
+    for volume, weights in zip(volumes[1:], _contrast_weights(changes).T[1:]):
+        fit = target.register(volume, matrices[-1])
+        matrices.append(fit.matrix if fit.explained > _LEAST_EXPLAINED else matrices[-1])
         effects = effects + weights[:, None] * fit.residual
-    return np.array(matrices), [
-        max(target.most_mistaken(effect), _WITHIN_GROUPS * float(zooms.max())) for effect in effects
-    ]
+    least = _WITHIN_GROUPS * float(zooms.max())
+    return np.array(matrices), [max(target.most_mistaken(effect), least) for effect in effects]
 
 
-def _remove_contrast_bias(motion: Array, biases: list[Bias]) -> Array:
+def _contrast_weights(regressors: Array) -> Array:
+    """The weights of the volumes that give each regressor's effect, by least squares: (regressors, volumes)."""
+    return np.linalg.pinv(regressors - regressors.mean(axis=0), rcond=1e-3)
+
+
+def _remove_contrast_bias(motion: Array, biases: list[_Bias]) -> Array:
     """Take out offsets that follow the kind of volume, since a head does not jump in step with the sequence.
 
-    The offsets are fitted to the steps between volumes, and shrunk by how much the head really moves in
-    a step. One that is far larger than its bias could be is real motion.
+    The offsets are fitted to the steps between volumes by robust ridge regression, and so shrunk by how much the
+    head really moves in a step. One that is far larger than its bias could be is real motion.
     """
-    biases = [(volumes, min(doubt, 1e3)) for volumes, doubt in biases if doubt > 0 and volumes.any()]
+    biases = [bias for bias in biases if bias.limit > 0 and bias.regressor.any()]
     if not biases:
         return motion
-    columns = np.array([volumes for volumes, _ in biases], dtype=float).T
-    limits = np.array([doubt for _, doubt in biases])
-    design, steps = np.diff(columns, axis=0), np.diff(motion, axis=0)
-    weights, step_variance = np.ones(len(steps)), 1e-10
+    columns = np.array([bias.regressor for bias in biases], dtype=float).T
+    limits = np.minimum([bias.limit for bias in biases], _NO_LIMIT)
+    design = np.diff(columns, axis=0)
+    steps = np.diff(motion, axis=0)
+    weights = np.ones(len(steps))
+    step_variance = 1e-10
     spare = len(steps) - np.linalg.matrix_rank(design)
-    for _ in range(4):
-        normal = (design.T * weights) @ design + np.diag(step_variance / (limits / 8) ** 2)
-        offsets = np.linalg.lstsq(normal, (design.T * weights) @ steps, rcond=None)[0]
-        if spare < 3:
+    precisions = (_LIMIT_IN_DEVIATIONS / limits) ** 2
+    if spare >= _LEAST_SPARE_STEPS:
+        # A steady drift has a term of its own. Else, offsets that grow through a cycle would take it for theirs.
+        design = np.column_stack([design, np.ones(len(steps))])
+        precisions = np.r_[precisions, 0]
+    for _ in range(_REWEIGHTINGS):
+        normal = (design.T * weights) @ design + np.diag(step_variance * precisions)
+        solution = np.linalg.lstsq(normal, (design.T * weights) @ steps, rcond=None)[0]
+        if spare < _LEAST_SPARE_STEPS:
             break
-        sizes = np.mean((steps - design @ offsets) ** 2, axis=1)
-        step_variance = np.median(sizes) * len(steps) / spare + 1e-10
-        weights = 1 / (1 + sizes / (9 * step_variance))
+        sizes = np.mean((steps - design @ solution) ** 2, axis=1)
+        step_variance = np.median(sizes) * len(steps) / (spare - 1) + 1e-10
+        weights = 1 / (1 + sizes / (_JERK**2 * step_variance))
+    offsets = solution[: len(biases)]
     return motion - columns @ (offsets * (np.abs(offsets).max(axis=1) < 2 * limits)[:, None])
 
 
 def apply_motion(series: Array, matrices: Array, mask: Array) -> Array:
-    """Resample each volume once, by cubic splines, in and around the mask; farther out it stays as it is."""
+    """Resample each volume once, by cubic splines.
+
+    Parameters
+    ----------
+    series : array
+        The volumes.
+    matrices : array of shape (volumes, 4, 4)
+        From `estimate_motion`.
+    mask : array of bool
+        The brain. More than two voxels outside it, the volumes stay as they are.
+
+    Returns
+    -------
+    array
+        The aligned series.
+    """
     region = np.asfortranarray(dilate(mask, _RESAMPLED_MARGIN))
     corners = np.array(list(product(*((side.start, side.stop) for side in bounding_box(region))))).T
     aligned = np.array(series, dtype=np.float32, order="F")
-    boxes = cache(lambda *margins: bounding_box(region, np.array(margins)))
+    box_with = cache(lambda *margins: bounding_box(region, np.array(margins)))
     for index, matrix in enumerate(matrices):
         if not np.allclose(matrix, np.eye(4), atol=1e-7):
             reach = np.ceil(np.abs(transform_points(matrix, corners) - corners).max(axis=1))
-            box = boxes(*(reach + _SPLINE_MARGIN))
+            box = box_with(*(reach + _SPLINE_MARGIN))
             from_box = np.eye(4)
             from_box[:3, 3] = [side.start for side in box]
             moved = move_volume(series[..., index][box], np.linalg.inv(from_box) @ matrix @ from_box)
