@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-methods figures bench examples container slurm
+.PHONY: demo test test-methods figures bench examples pictures container slurm
 
 demo: $(VENV)/.installed
 	$(BIN)/aslflow bids_examples/pcasl demo participant
@@ -28,6 +28,9 @@ examples: $(VENV)/.developing
 	$(BIN)/aslflow-simulate bids_examples --examples
 	$(BIN)/python scripts/boutiques_descriptor.py > boutiques.json
 	$(BIN)/python scripts/python_reference.py
+
+pictures: $(VENV)/.developing
+	$(BIN)/python -m scripts.manual_pictures
 
 container:
 	scripts/check_container.sh

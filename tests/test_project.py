@@ -1,6 +1,7 @@
 """The project's own rules: the direction of imports, the public names, and what is generated from the code."""
 
 import ast
+import dataclasses
 import doctest
 import importlib
 import json
@@ -14,6 +15,7 @@ import pytest
 
 from aslflow.cli.parser import build_parser
 from aslflow.doubts import FLAGS
+from aslflow.settings import BOTH_LEVELS, GROUP_ONLY, Settings
 from aslflow.simulate import simulate
 from tests.support import EXAMPLES, ROOT, load
 
@@ -109,3 +111,11 @@ def test_the_manual_names_every_option_and_flag_and_links_to_what_exists():
 def test_the_picture_of_the_workflow_is_the_codes():
     drawn = subprocess.run([sys.executable, ROOT / "scripts/draw_workflow.py"], capture_output=True, text=True).stdout
     assert f"```mermaid\n{drawn}```" in (ROOT / "docs/architecture.md").read_text()
+
+
+def test_the_help_gives_each_option_the_level_that_obeys_it():
+    settings = {field.name for field in dataclasses.fields(Settings)}
+    titles = {action.dest: group.title for group in build_parser()._action_groups for action in group._group_actions}
+    for name in settings:
+        level = "group level" if name in GROUP_ONLY else "both levels" if name in BOTH_LEVELS else "participant level"
+        assert titles[name].endswith(f"({level})"), name

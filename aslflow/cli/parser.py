@@ -8,20 +8,43 @@ from typing import Any
 from aslflow import __version__
 from aslflow.settings import CHOICES, TEMPLATE, Settings
 
+_EPILOG = """examples:
+  Two subjects, corrected for partial volume:
+    aslflow study out participant --participant-label 01 02 --pvc
+  Patients against controls, adjusted for age, without the noisy scans:
+    aslflow study out group --group-formula "group + age" --exclude-flags low_snr
+
+exit status:
+  0 if every run finished or was excluded, 1 if some failed,
+  2 for a wrong call or no data"""
+
 
 def build_parser() -> argparse.ArgumentParser:
     """The parser of `aslflow`. An option that is not given is left to `Settings`."""
     parser = argparse.ArgumentParser(
         prog="aslflow",
         description="Maps of blood flow, transit time and task activation from the ASL data of a BIDS dataset.",
-        epilog="Exit status: 0 if every run finished or was excluded, 1 if some failed, 2 for a wrong call or no data.",
+        epilog=_EPILOG,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
         usage="aslflow BIDS_DIR OUTPUT_DIR {participant,group} [options]",
     )
     parser.add_argument("bids_dir", type=Path, help="the BIDS dataset; it is only read")
     parser.add_argument("output_dir", type=Path, help="where the derivatives go")
     parser.add_argument("analysis_level", choices=("participant", "group"), help="each run, or their results together")
-    for add_group in (_selection, _running, _motion, _model, _constants, _tissue, _task, _group):
-        add_group(_Options(parser, add_group.__name__.strip("_")))
+    for title, add_options in {
+        "selection (both levels)": _selection,
+        "flagged motion, spaces and atlases (both levels)": _results,
+        "running (both levels)": _running,
+        "resources (participant level)": _resources,
+        "further inputs (participant level)": _inputs,
+        "motion (participant level)": _motion,
+        "model (participant level)": _model,
+        "constants (participant level)": _constants,
+        "tissue (participant level)": _tissue,
+        "task (participant level)": _task,
+        "statistics and exclusion (group level)": _group,
+    }.items():
+        add_options(_Options(parser, title))
     return parser
 
 
@@ -70,33 +93,53 @@ def _selection(options: _Options) -> None:
     )
     options.switch("--check-only", "say what each run would get or lacks, and write nothing")
     options.switch("--skip-bids-validation", "accepted; aslflow checks only what it reads")
-    options.several("--ignore", "leave the T1w or the field maps unused", choices=CHOICES["ignore"], type=str.lower)
-    options.several("--derivatives", "reuse the anatomy of sMRIPrep, fMRIPrep or aslflow", type=_folder, metavar="DIR")
+
+
+def _results(options: _Options) -> None:
+    options.choice("--on-motion", "what to do with a run that moves more than --com-limit")
+    options.several(
+        "--output-spaces",
+        f"asl, T1w, {TEMPLATE} (the default where there is a T1w), or any template in your TemplateFlow folder",
+        metavar="SPACE",
+    )
+    options.several(
+        "--atlas",
+        "for regional means: NAME[:DESC] from TemplateFlow, a BIDS atlas dataset, or a label image and any TSV",
+        type=Path,
+        metavar="ATLAS",
+    )
 
 
 def _running(options: _Options) -> None:
-    options.add(
-        "--nprocs --n-cpus",
-        "subjects at a time, on one thread each (default: all cores)",
-        type=_count,
-        metavar="N",
-    )
-    options.add("--mem", "memory for all subjects together, as 8G or 8000M", type=_gigabytes, metavar="SIZE")
     options.add(
         "-w --work-dir",
         "keep working files here (default: hidden in the output, then removed)",
         type=Path,
         metavar="DIR",
     )
-    options.add("--plugin", "run each subject as a job of this Nipype plugin, such as SLURM", metavar="NAME")
-    options.add("--plugin-args", 'its arguments, as JSON or a JSON file: {"sbatch_args": "-p short"}', metavar="JSON")
     options.add("--version", "show the version", action="version", version=f"aslflow {__version__}")
     options.add("-v --verbose", "show each step, and the tracebacks of failures", action="count")
 
 
+def _resources(options: _Options) -> None:
+    options.add(
+        "--nprocs --n-cpus",
+        "cores to use: one for each subject, and spare ones for the T1w (default: all)",
+        type=_count,
+        metavar="N",
+    )
+    options.add("--mem", "memory for all subjects together, as 8G or 8000M", type=_gigabytes, metavar="SIZE")
+    options.add("--plugin", "run each subject as a job of this Nipype plugin, such as SLURM", metavar="NAME")
+    options.add("--plugin-args", 'its arguments, as JSON or a JSON file: {"sbatch_args": "-p short"}', metavar="JSON")
+
+
+def _inputs(options: _Options) -> None:
+    options.several("--ignore", "leave the T1w or the field maps unused", choices=CHOICES["ignore"], type=str.lower)
+    options.several("--derivatives", "reuse the anatomy of sMRIPrep, fMRIPrep or aslflow", type=_folder, metavar="DIR")
+
+
 def _motion(options: _Options) -> None:
     options.number("--com-limit", "VOXELS", "the largest shift of the centre of mass that passes (default: 0.25)")
-    options.choice("--on-motion", "what to do with a run that moves more")
     options.off("--no-realign", "correct no motion")
     options.switch("--keep-outliers", "drop no pairs")
 
@@ -145,17 +188,6 @@ def _tissue(options: _Options) -> None:
         "uncrushed difference over M0 that is arterial: 5 per cent, or 0.05 (the default)",
     )
     options.switch("--pvc", "correct for partial volume; needs a T1w")
-    options.several(
-        "--output-spaces",
-        f"asl, T1w, {TEMPLATE} (the default where there is a T1w), or any template in your TemplateFlow folder",
-        metavar="SPACE",
-    )
-    options.several(
-        "--atlas",
-        "for regional means: NAME[:DESC] from TemplateFlow, a BIDS atlas dataset, or a label image and any TSV",
-        type=Path,
-        metavar="ATLAS",
-    )
 
 
 def _task(options: _Options) -> None:

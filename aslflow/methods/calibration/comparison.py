@@ -23,6 +23,8 @@ _CLOSE = 0.03
 _ESTIMATE_TOLERANCE = 0.25
 # Suppression leaves a tenth to a half of the static signal. Brighter controls are no darker than M0.
 _BRIGHTEST_SUPPRESSED = 0.7
+# Sidecars of M0 scans often copy the series' BackgroundSuppression. Only controls this much darker refute that key.
+_CLEARLY_DARKER = 0.4
 # Another gain changes all tissues alike: the ratio's interquartile range is then below this share of it.
 _SAME_CONTRAST = 0.12
 _VOXELS_IN_FIT = 6000
@@ -113,7 +115,7 @@ def _saturates(acquisition: Acquisition) -> bool:
 
 def _compare_suppressed(ratio: float) -> Comparison:
     if ratio < _BRIGHTEST_SUPPRESSED:
-        return Comparison([], confirmed=("suppression",))
+        return Comparison([], confirmed=("suppression",) if ratio < _CLEARLY_DARKER else ())
     cause = (
         f"BackgroundSuppression is true, but the controls are {ratio:.0%} as bright as M0: "
         "M0 is suppressed too or has a lower gain, or the series is not suppressed"
