@@ -9,7 +9,7 @@ os.environ.update(
     OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", NIPYPE_NO_ET="1", ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS="1"
 )
 
-from benchmarks import alarms, anatomy, command, floor, group, steps
+from benchmarks import alarms, anatomy, command, distortion, floor, group, steps
 from benchmarks.measure import MissingData
 
 BENCHMARKS = [steps.realignment, steps.transit_fit, steps.activation, steps.dynamic]
@@ -17,6 +17,8 @@ BENCHMARKS += [
     command.one_subject,
     floor.one_more_subject,
     command.anatomy,
+    distortion.opposite_pair,
+    distortion.real_distortion,
     command.spare_core,
     command.volumes,
     command.cohort,

@@ -15,7 +15,8 @@ from aslflow.methods.calibration.m0 import (
     short_recovery,
     smooth_m0,
 )
-from aslflow.methods.grid import Array
+from aslflow.methods.grid import Array, unmask
+from aslflow.methods.motion.slice_bands import as_the_bands_show
 from aslflow.methods.subtraction.schemes import group_means
 from aslflow.record import Record
 
@@ -153,6 +154,7 @@ class Calibrate(Step):
         claimed, t1 = self.inputs.acquisition, self.constants().t1_tissue
         rows, slice_delay = brain.rows(self.inputs.control_file), claimed.slice_delays(brain.mask)
         shown = controls.as_the_controls_show(claimed, rows, slice_delay, t1)
+        shown = as_the_bands_show(shown, unmask(rows[:, 0], brain.mask), brain.mask, t1)
         record.notes += [] if shown is claimed else [comparison.preparation_note(shown)]
         correction = "a presaturated slice" if shown.presaturated else "the repetition time"
         record.notes.append(f"the mean control stands in for an M0 scan, corrected for {correction}")

@@ -6,6 +6,7 @@ from aslflow.reports.carpet import carpet
 from aslflow.reports.distortion import distortion
 from aslflow.reports.flow_maps import flow_maps
 from aslflow.reports.maps import RunMaps, contrasts
+from aslflow.reports.slice_bands import slice_bands
 
 
 def draw_figures(record: Record) -> list[DrawnFigure]:
@@ -19,6 +20,7 @@ def draw_figures(record: Record) -> list[DrawnFigure]:
         *maps.outlines(),
         *distortion(record),
         *plots.motion(record),
+        *slice_bands(record),
         *plots.fitted_curve(record),
     ]
     figures += [*plots.r1_histogram(record), *plots.design_matrix(record), *plots.dynamics(record)]
