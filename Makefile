@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-methods figures bench examples pictures container slurm
+.PHONY: demo test test-methods test-lowest figures bench examples pictures container slurm
 
 demo: $(VENV)/.installed
 	$(BIN)/aslflow bids_examples/pcasl demo participant
@@ -16,6 +16,13 @@ test: $(VENV)/.developing
 
 test-methods: $(VENV)/.developing
 	$(BIN)/pytest tests/methods -q --cov=aslflow/methods --cov-report=term-missing:skip-covered --cov-fail-under=90
+
+# The same tests, with each dependency at the lowest version that setup.cfg allows. It needs Python 3.11.
+test-lowest:
+	$(PYTHON) -m venv --clear $(VENV)-lowest
+	sed -n '/^install_requires/,/^$$/s/>=/==/p' setup.cfg > $(VENV)-lowest/lowest.txt
+	$(VENV)-lowest/bin/pip install --quiet --constraint $(VENV)-lowest/lowest.txt --editable ".[dev]"
+	$(VENV)-lowest/bin/pytest -n auto $(ONLY)
 
 figures: $(VENV)/.developing
 	$(BIN)/pytest -n auto -q --figures
