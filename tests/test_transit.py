@@ -6,16 +6,22 @@ import numpy as np
 import pytest
 from pytest import approx
 
+from aslflow import interfaces
+from aslflow.bids import find_runs
+from aslflow.methods import Constants, KineticModel
 from aslflow.simulate import experiments, physics
 from aslflow.simulate.experiments import COARSE, DEFICIT, RAT_SLICE, SLAB, WHOLE, YE_TABLE
 from aslflow.simulate.head import Grid, human, pose, rat
 from aslflow.simulate.physics import Blood
 from aslflow.simulate.scanner import Protocol, mix
-from tests.support import EXAMPLES, copy_example, dice, edit, load, plain_run, save, truth
+from tests.methods.fitting.blocks import curve
+from tests.support import EXAMPLES, copy_example, dice, edit, load, plain_cbf, plain_run, save, truth
 
 DELAYS = [(delay, 1.4) for delay in (0.25, 0.6, 0.95, 1.3, 1.65, 2.0)]
 HEAD = human().having("white", t1=1.3)
 CRISP = replace(HEAD, crisp=True)
+# The part of a whole head that holds the lesions.
+UPPER = Grid((40, 48, 14), WHOLE.zooms, (0, 0, 18))
 
 
 def gray_of(dataset, share=0.9):
@@ -24,7 +30,7 @@ def gray_of(dataset, share=0.9):
 
 @pytest.mark.parametrize("row", YE_TABLE)
 def test_yes_table_comes_back(aslflow, dataset, measured, row):
-    experiments.ye_subject(dataset, "sub-01", row)
+    experiments.ye_subject(dataset, "sub-01", row, thinning=9)
     white, artery = (truth(dataset.root, f"sub-01_label-{name}_probseg") > 0.5 for name in ("white", "artery"))
     for options in ((), ("--transit", "pooled", "--no-realign")):
         found = aslflow(dataset.root, "--t1-blood", 1.2, *options)
@@ -38,7 +44,7 @@ def test_yes_table_comes_back(aslflow, dataset, measured, row):
 
 def test_a_late_territory_keeps_its_transit_time_and_flow(aslflow, dataset, measured):
     head = HEAD.with_region("late", *DEFICIT, att=lambda att: att + 1, cbf=lambda cbf: 0.6 * cbf)
-    dataset.asl("sub-01", head, WHOLE, Protocol(timings=DELAYS * 4), noise=2)
+    dataset.asl("sub-01", head, UPPER, Protocol(timings=DELAYS * 2), noise=2 / 2**0.5)
     found, late = (
         aslflow(dataset.root),
         gray_of(dataset, 0.7) & (truth(dataset.root, "sub-01_label-late_probseg") > 0.98),
@@ -48,6 +54,53 @@ def test_a_late_territory_keeps_its_transit_time_and_flow(aslflow, dataset, meas
     )
     ratio = found.map("cbf")[late].mean() / truth(dataset.root, "sub-01_cbf")[late].mean()
     assert abs(measured("flow error (%)", 100 * (ratio - 1))) < 10
+    assert "short_delay" not in found.quality()["flags"] and "white matter is biased" in found.said
+
+
+def test_a_territory_beyond_the_delays_is_marked_and_flagged(aslflow, dataset):
+    head = CRISP.with_region("late", (-42, -20, 25), 50, att=2.7)
+    dataset.asl("sub-01", head, SLAB, Protocol(timings=DELAYS * 2), noise=0.5)
+    found = aslflow(dataset.root)
+    late = truth(dataset.root, "sub-01_label-late_probseg") > 0.5
+    unseen = found.map("desc-unseen_mask") > 0
+    assert "short_delay" in found.quality()["flags"] and "desc-unseen_mask" in found.said
+    assert unseen[late & gray_of(dataset)].mean() > 0.95 and unseen[~late & gray_of(dataset)].mean() < 0.01
+
+
+def test_tissue_fractions_give_each_voxel_its_t1_and_each_tissue_its_curve(dataset, tmp_path, measured):
+    head = human().having("white", t1=0.85)
+    dataset.asl("sub-01", head, UPPER, Protocol(timings=DELAYS * 2), noise=2 / 2**0.5)
+    (run,) = find_runs(dataset.root)
+    shares = head.fractions(UPPER)
+    files = {"fractions": shares[..., :3], "mask": shares[..., :3].sum(axis=3) > 0.5, "m0": shares @ head.each("m0")}
+    files = {f"{name}_file": str(save(tmp_path / f"{name}.nii", data, UPPER.affine)) for name, data in files.items()}
+    common = {"acquisition": run.acquisition, "mask_file": files.pop("mask_file")}
+    means = interfaces.Subtract(in_file=str(run.asl_file), **common).run(cwd=tmp_path).outputs
+    inputs = {"deltam_file": means.deltam_file, "noise_file": means.noise_file, "guide_file": files["m0_file"]}
+    fit = interfaces.FitTransitTime(pvc=True, **inputs, **files, **common).run(cwd=tmp_path).outputs
+    true, white = truth(dataset.root, "sub-01_cbf"), shares[..., 1] > 0.9
+    error = (load(fit.cbf_file) - true)[white]
+    assert abs(measured("white error (%)", 100 * error.mean() / true[white].mean())) < 8
+    assert measured("white covered (%)", 100 * np.mean(np.abs(error) < 1.96 * load(fit.cbf_sd_file)[white])) > 90
+    mixed = (shares[..., :2] > 0.3).all(axis=3)
+    assert measured("grey in mixed voxels", load(fit.gray_file)[mixed].mean()) == approx(60, rel=0.03)
+    assert measured("white in mixed voxels", load(fit.white_file)[mixed].mean()) == approx(22, rel=0.1)
+    assert load(fit.record["files"]["desc-pvWM_att"]["path"])[mixed].mean() == approx(1.2, abs=0.08)
+    assert fit.record["constants"]["T1White"]["Value"] == 0.85 and not fit.record["notes"]
+
+
+def test_dispersion_is_recorded_or_said_to_have_no_effect(aslflow, tmp_path):
+    fitted = aslflow(EXAMPLES / "multi-delay", "--dispersion", "fit", "--no-realign", output="fitted")
+    assert fitted.sidecar()["Constants"]["Dispersion"] == {"Value": 0, "Source": "data"}
+    plain_run(tmp_path / "bids")
+    assert "--dispersion has no part" in aslflow(tmp_path / "bids", "--dispersion", 0.3, output="idle").said
+    flows = [
+        plain_cbf(aslflow(tmp_path / "bids", "--model", "kinetic", "--att", 1.8, "--dispersion", spread))
+        for spread in (0, 0.4)
+    ]
+    model = KineticModel(False, np.array([1.8]), np.array([1.8]), Constants())
+    expected = curve(100, 1.8, model=model) / curve(115, 1.8, dispersion=0.4, model=model) * 1.15
+    assert flows[1] / flows[0] == approx(expected[0], rel=0.02)
 
 
 @pytest.mark.parametrize("noise", [1, 2, 4])
@@ -60,7 +113,7 @@ def test_error_bars_cover_the_truth(aslflow, dataset, measured, noise):
             "cbf": lambda cbf, factor=factor: cbf * factor,
         }
         head = head.with_region(f"r{index}", random.uniform((-55, -85, -20), (55, 50, 60)), 38, **changes)
-    dataset.asl("sub-01", head, WHOLE, Protocol(timings=DELAYS * 4), noise=noise)
+    dataset.asl("sub-01", head, UPPER, Protocol(timings=DELAYS * 2), noise=noise / 2**0.5)
     gray, covered = gray_of(dataset), []
     for options in ((), ("--no-spatial-prior",)):
         found = aslflow(dataset.root, *options)
@@ -219,8 +272,6 @@ def test_a_model_that_the_data_cannot_support_says_what_is_missing(aslflow, tmp_
 @pytest.mark.parametrize(
     "keys, name",
     [
-        ({"LookLocker": True}, "Look-Locker"),
-        ({"EchoTime": [0.01, 0.01, 0.05, 0.05]}, "multi-echo"),
         ({"PulseSequenceDetails": "Hadamard-8 PCASL"}, "Hadamard"),
         ({"PulseSequenceDetails": "VS-ASL"}, "velocity-selective"),
     ],

@@ -1,6 +1,7 @@
 """CBF by the models that fit no transit time, and what all the models share."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,12 +17,14 @@ from aslflow.interfaces.base import (
     mask_input,
     traits,
 )
-from aslflow.methods.constants import Constants
-from aslflow.methods.grid import Array
+from aslflow.methods.constants import Constants, t1_gray, t1_white
+from aslflow.methods.grid import Array, is_human_sized
 from aslflow.methods.models import all_models, kinetics
 from aslflow.methods.models.base import Measured
+from aslflow.methods.models.kinetic import Kinetic
 from aslflow.methods.models.kinetics import Tissue
 from aslflow.methods.models.scanner import ScannerMap
+from aslflow.methods.subtraction.schemes import Differences
 from aslflow.model_table import MODELS
 from aslflow.record import Record
 
@@ -38,6 +41,8 @@ class TissueInputs(Inputs):
         usedefault=True,
         desc="whether that R1 is the tissue's own, includes f/λ, or was measured with the labelling RF on",
     )
+    fractions_file = File(exists=True, desc="the shares of grey matter, white matter and CSF, which give the T1")
+    one_t1 = traits.Bool(False, usedefault=True, desc="all tissue has the T1 in `constants`, whatever its fractions")
 
 
 def model_input(default: str) -> Any:
@@ -51,6 +56,7 @@ class FlowInputs(TissueInputs):
     repeats = traits.List(desc="the number of pairs behind each timing; by default all that were acquired")
     differences_file = File(exists=True, desc="from Subtract, for flow over time")
     difference_volumes = traits.List(desc="from Subtract")
+    dispersion = traits.Float(desc="kinetic: the standard deviation of the arrival time within a voxel (s)")
 
 
 class FlowOutputs(Outputs):
@@ -60,32 +66,87 @@ class FlowOutputs(Outputs):
     unit_file = File(desc="the ΔM of 1 mL/100g/min at each timing that gives flow; not set without M0")
 
 
+def tissue_t1(step: Step) -> tuple[float, float] | None:
+    """The T1 (s) of grey and of white matter for a step with `TissueInputs`; None where R1 is measured."""
+    if step.given("r1_file"):
+        return None
+    gray = step.constants().t1_tissue
+    field = step.inputs.acquisition.field_strength
+    return gray, gray if step.inputs.one_t1 else gray * (t1_white(field) / t1_gray(field))
+
+
 def measured_tissue(step: Step, brain: Brain, record: Record, calibrated: bool = True) -> Tissue:
-    """The tissue for a step with `TissueInputs`."""
-    r1 = brain.values(step.inputs.r1_file) if step.given("r1_file") else None
-    if r1 is not None:
+    """The tissue for a step with `TissueInputs`: its R1 is measured, or else follows from its fractions."""
+    r1 = t1 = None
+    assumed = tissue_t1(step)
+    if assumed is None:
+        r1 = brain.values(step.inputs.r1_file)
         record.add_constant("TissueR1", "the R1 map", "data")
-    acquisition = step.inputs.acquisition
-    return Tissue.of(acquisition, brain.mask, step.constants(), r1, step.inputs.r1_kind, calibrated)
+    elif step.given("fractions_file") and not step.inputs.one_t1:
+        t1 = kinetics.t1_of_mixture(brain.rows(step.inputs.fractions_file), *assumed)
+        record.add_constant("T1White", round(assumed[1], 3), "default")
+        record.add_constant("TissueR1", "the tissue fractions", "data")
+        record.methods.append("Each voxel's T1 followed from its fractions of grey and white matter.")
+    elif is_human_sized(brain.mask, brain.zooms):
+        cause = "--t1-tissue is given" if step.inputs.one_t1 else "there is neither a segmented T1w nor a measured R1"
+        record.notes.append(
+            f"{cause}, so every voxel has one T1: if that is grey matter's, white matter is biased, with a CBF about "
+            "a quarter too low and a transit time too early"
+        )
+    return Tissue.of(step.inputs.acquisition, brain.mask, step.constants(), r1, step.inputs.r1_kind, calibrated, t1)
+
+
+class FlowData(NamedTuple):
+    """What a `FlowStep` works on, with a row a voxel and only the timings that give flow.
+
+    `m0` is ones where there is none. The groups of the single `differences` are columns of `deltam`.
+    """
+
+    brain: Brain
+    deltam: Array
+    m0: Array
+    repeats: Array
+    differences: Differences | None
 
 
 class FlowStep(Step):
     """A step from mean differences to CBF."""
 
-    def _load(self) -> tuple[Brain, Array, Array, Array]:
-        """The brain; ΔM at the timings that give flow; M0, or ones; and the repeats."""
+    def _load(self) -> FlowData:
         acquisition = self.inputs.acquisition
         brain = Brain.of(self.inputs.deltam_file, self.given("mask_file"))
         deltam = brain.rows(self.inputs.deltam_file, len(acquisition.timings))[:, acquisition.flow_timings]
         m0 = brain.values(self.inputs.m0_file) if self.given("m0_file") else np.ones(len(deltam))
         acquired = np.bincount(acquisition.groups[acquisition.is_type("control", "deltam")])
         repeats = np.array(self.given("repeats", acquired), dtype=float)[acquisition.flow_timings]
-        return brain, deltam.astype(float), m0, repeats
+        return FlowData(brain, deltam.astype(float), m0, repeats, self._differences(brain))
+
+    def _differences(self, brain: Brain) -> Differences | None:
+        if not self.given("differences_file"):
+            return None
+        acquisition = self.inputs.acquisition
+        volumes = np.array(self.inputs.difference_volumes)
+        wanted = np.isin(acquisition.groups[volumes], acquisition.flow_timings)
+        groups = np.searchsorted(acquisition.flow_timings, acquisition.groups[volumes[wanted]])
+        values = brain.rows(self.inputs.differences_file)
+        return Differences(values if wanted.all() else values[:, wanted], groups, volumes[wanted])
+
+    def _given_dispersion(self, record: Record) -> float:
+        if self.given("dispersion") is not None:
+            self._record_dispersion(self.inputs.dispersion, "flag", record)
+        return float(self.given("dispersion", 0.0))
+
+    def _record_dispersion(self, dispersion: float, source: str, record: Record) -> None:
+        record.add_constant("Dispersion", dispersion, source)
+        if dispersion:
+            origin = "estimated from the data" if source == "data" else "assumed"
+            record.methods.append(f"Arrival followed a gamma distribution with an SD of {dispersion:.2g} s, {origin}.")
 
     def _save_flow(
-        self, brain: Brain, cbf: Array, unit: Array | None, absolute: bool, record: Record
+        self, data: FlowData, cbf: Array, unit: Array | None, absolute: bool, record: Record
     ) -> tuple[float, str]:
         """Write CBF and its time series; return the factor that was applied, and the units."""
+        brain = data.brain
         scale, units = (1.0, CBF_UNITS) if absolute else (1 / (abs(cbf.mean()) or 1.0), "relative to the brain's mean")
         if not absolute:
             record.notes.append("there is no usable M0, so no absolute CBF: flow is normalised to a brain mean of 1")
@@ -100,16 +161,14 @@ class FlowStep(Step):
         self.give(cbf_file=cbf_file)
         if unit is not None and absolute:
             self.give(unit_file=brain.save("unit", unit))
-        if unit is not None and self.given("differences_file"):
-            self._save_series(brain, unit / scale, units, record)
+        if unit is not None and data.differences is not None:
+            self._save_series(brain, data.differences, unit / scale, units, record)
         return scale, units
 
-    def _save_series(self, brain: Brain, unit: Array, units: str, record: Record) -> None:
-        acquisition, volumes = self.inputs.acquisition, np.array(self.inputs.difference_volumes)
-        wanted = np.isin(acquisition.groups[volumes], acquisition.flow_timings)
-        groups = np.searchsorted(acquisition.flow_timings, acquisition.groups[volumes[wanted]])
-        series = kinetics.flow_series(brain.rows(self.inputs.differences_file)[:, wanted], unit, groups)
-        times = np.array(acquisition.volume_times)[volumes[wanted]] if acquisition.volume_times else np.zeros(0)
+    def _save_series(self, brain: Brain, differences: Differences, unit: Array, units: str, record: Record) -> None:
+        series = kinetics.flow_series(differences.values, unit, differences.groups)
+        known = self.inputs.acquisition.volume_times
+        times = np.array(known)[differences.volumes] if known else np.zeros(0)
         timed = len(times) == series.shape[1] > 1
         path = brain.save("timeseries", series, float(np.median(np.diff(times))) if timed else None)
         record.add_file("desc-timeseries_cbf", path, units, "CBF for each difference, or each pass through the delays")
@@ -131,27 +190,32 @@ class ComputeCBF(FlowStep):
     input_spec, output_spec = _ComputeInputs, FlowOutputs
 
     def _run(self, record: Record) -> None:
-        brain, deltam, m0, repeats = self._load()
-        acquisition, calibrated = self.inputs.acquisition, bool(self.given("m0_file"))
+        loaded = self._load()
+        brain = loaded.brain
+        acquisition = self.inputs.acquisition
+        calibrated = bool(self.given("m0_file"))
         model = all_models()[self.inputs.model](acquisition, self.constants(), self.inputs.att)
         if model.uses_r1:
             tissue = measured_tissue(self, brain, record, calibrated)
         else:
             tissue = Tissue.of(acquisition, brain.mask, model.constants)
-        control_file, inversion_file = self.given("control_file"), self.given("inversion_file")
+        control_file = self.given("control_file")
+        inversion_file = self.given("inversion_file")
         data = Measured(
-            deltam=deltam,
-            repeats=repeats,
+            deltam=loaded.deltam,
+            repeats=loaded.repeats,
             tissue=tissue,
-            m0=m0 if calibrated else None,
+            m0=loaded.m0 if calibrated else None,
             control=brain.rows(control_file)[:, acquisition.flow_timings] if control_file else None,
             inversion=brain.rows(inversion_file) if inversion_file else None,
         )
+        if isinstance(model, Kinetic):
+            model = replace(model, dispersion=self._given_dispersion(record))
         flow = model.solve(data)
         record.methods.append(model.sentence())
         if model.uses_transit_time:
             record.methods.append(f"The transit time was taken as {model.att:g} s.")
-        self._save_flow(brain, flow.cbf, flow.unit, flow.absolute, record)
+        self._save_flow(loaded, flow.cbf, flow.unit, flow.absolute, record)
         if flow.sd is not None:
             path = brain.save("cbf_sd", flow.sd)
             self.give(cbf_sd_file=record.add_file("stat-sd_cbf", path, CBF_UNITS, "Standard deviation of CBF"))

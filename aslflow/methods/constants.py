@@ -12,6 +12,8 @@ CBF_PER_FLOW = 6000.0
 _FIELDS = (1.5, 3.0, 4.0, 7.0)
 _T1_BLOOD = (1.35, 1.65, 1.914, 2.087)
 _T1_GRAY = (1.19, 1.3, 1.35, 1.93)
+# Round values for white matter, at 65% of grey matter's at 3 T; its T1 rises with the field about as that does.
+_T1_WHITE = (0.70, 0.85, 0.93, 1.20)
 # Round values for grey matter; those at 3 T are the ones that ExploreASL takes.
 _T2_FIELDS = (1.5, 3.0, 7.0, 9.4)
 _T2_GRAY = (0.095, 0.085, 0.055, 0.042)
@@ -72,6 +74,11 @@ def t1_blood_by_hematocrit(hematocrit: float, tesla: float, saturation: float = 
 def t1_gray(tesla: float) -> float:
     """T1 of grey matter (s), interpolated between fields and held beyond them."""
     return float(np.interp(nominal_field(tesla), _FIELDS, _T1_GRAY))
+
+
+def t1_white(tesla: float) -> float:
+    """T1 of white matter (s), interpolated between fields and held beyond them."""
+    return float(np.interp(nominal_field(tesla), _FIELDS, _T1_WHITE))
 
 
 def t2_gray(tesla: float, spin_echo: bool) -> float:

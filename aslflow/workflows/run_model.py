@@ -42,11 +42,15 @@ def add_model(
         "m0_file": m0,
         "mask_file": tissues.mask,
         "r1_file": measured_r1(tissues, settings),
+        "fractions_file": tissues.fractions,
     }
+    inputs = physics_inputs(plan) | {"model": plan.model, "one_t1": settings.t1_tissue is not None}
+    if isinstance(settings.dispersion, int | float) and (plan.fits_transit or plan.att):
+        inputs["dispersion"] = settings.dispersion
     if not plan.fits_transit:
         return wiring.add(
             "cbf",
-            steps.ComputeCBF(model=plan.model, att=plan.att, **physics_inputs(plan)),
+            steps.ComputeCBF(att=plan.att, **inputs),
             **measurements,
             control_file=subtract.control_file,
             inversion_file=tissues.inversion,
@@ -54,14 +58,16 @@ def add_model(
     return wiring.add(
         "cbf",
         steps.FitTransitTime(
-            model=plan.model,
             spatial_prior=settings.spatial_prior,
             pooled=settings.transit == "pooled",
-            **physics_inputs(plan),
+            fit_dispersion=settings.dispersion == "fit",
+            pvc=settings.pvc,
+            **inputs,
         ),
         **measurements,
         noise_file=subtract.noise_file,
         guide_file=aligned.guide,
         tissue_file=tissues.classes,
         arterial_file=arterial_mask,
+        lesion_file=tissues.lesion,
     )

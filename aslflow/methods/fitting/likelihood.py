@@ -1,96 +1,166 @@
-"""The likelihood of each transit time on a grid, with flow solved in closed form, for all voxels at once."""
+"""Grid search with variable projection: the likelihood of each transit time, with flow solved in closed form.
+
+A *state* is one point of the grid: a transit time, and an exchange time where the model has one. Arrays over states
+are (states, voxels), in single precision, and are made for a batch of voxels at a time so that they stay in the cache.
+"""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
+from aslflow.methods.fitting.curves import Curves, Exchanging, row_sums
 from aslflow.methods.grid import Array, divide
-from aslflow.methods.models.kinetics import KineticModel, Tissue
+from aslflow.methods.models.kinetics import Tissue
 
-_GRID_POINTS = 64
-_CHUNK = 16384
-# Voxels whose rates agree within this share are searched with one table of model curves.
-_RATE_STEP = 0.02
-
-
-@dataclass(frozen=True)
-class Curves:
-    """ΔM/M0, (voxels, timings); the repeats behind each timing; and the variance of one repeat in each voxel."""
-
-    ratio: Array
-    weights: Array
-    variance: Array
-    model: KineticModel
-    tissue: Tissue
-
-    def __getitem__(self, voxels: Array | slice) -> "Curves":
-        return replace(self, ratio=self.ratio[voxels], variance=self.variance[voxels], tissue=self.tissue[voxels])
-
-    def transit_grid(self, points: int = _GRID_POINTS) -> Array:
-        """The transit times (s) that the timings can tell apart: label must arrive before the last readout."""
-        return np.linspace(0, min(0.9 * self.model.times.max(), 4.0), points)
-
-    def tables(self, grid: Array) -> Iterator[tuple[Array, Array]]:
-        """Batches of voxels that share their model curves, with those curves: (grid, timings)."""
-        tissue = self.tissue
-        key = np.unique(tissue.slice_delay, return_inverse=True)[1]
-        for rate in (tissue.rate, tissue.rate_rf_on):
-            if rate is not None:
-                key = key * 2000 + np.round(np.log(rate) / _RATE_STEP).astype(int) + 1000
-        order = np.argsort(key, kind="stable")
-        for members in np.split(order, np.flatnonzero(np.diff(key[order])) + 1):
-            table = tissue[members[:1]].signal(self.model, grid)
-            for start in range(0, len(members), _CHUNK):
-                yield members[start : start + _CHUNK], table
-
-    def misfit(self, prediction: Array) -> Array:
-        """Each voxel's χ² against a prediction."""
-        return (self.ratio - prediction) ** 2 @ self.weights / self.variance
+# Steps of about 0.05 s in a human protocol, which is about what a voxel and its neighbours resolve.
+_TRANSIT_POINTS = 64
+_TRANSIT_POINTS_WITH_EXCHANGE = 48
+# Label must arrive within this share of the time to the last readout, and within this time (s).
+_LATEST_SHARE = 0.9
+_LATEST_TRANSIT = 4.0
+# Exchange times (s) from all but instant to slower than the label's decay, in steps of 33%.
+_EXCHANGE_TIMES = np.geomspace(0.035, 2.5, 16)
+# Voxels whose rates agree within this share use one table, which moves a transit time by 0.01 s at most.
+_RATE_STEP = 0.04
+# The numbers in one array of a batch: a few such arrays fit a processor's second-level cache.
+_BATCH_SIZE = 2**16
+# Log-likelihoods are cut off this far below their peak: smaller numbers would be denormal, and slow.
+_DEPTH = 60.0
+# The weak prior on flow has a standard deviation of this many times a high flow.
+_FLOW_PRIOR_WIDTH = 2.0
 
 
-def log_likelihood(curves: Curves, grid: Array, flow_scale: float = np.inf) -> Array:
-    """How much better than no signal each transit time fits: (voxels, grid), in units of −χ²/2.
+class Batch(NamedTuple):
+    """Some voxels, in runs that each share a table of model curves."""
 
-    Flows far beyond `flow_scale` are penalised: else a late arrival explains any noise in the last delay.
+    voxels: Array
+    runs: list[tuple[int, slice]]
+
+    def project(self, tables: Array, values: Array) -> Array:
+        """The inner product of each voxel's values (voxels, timings) with its table (states, timings)."""
+        result = np.empty((tables.shape[1], len(values)), dtype=np.float32)
+        for table, run in self.runs:
+            np.matmul(tables[table], values[run].T, out=result[:, run])
+        return result
+
+
+class Search:
+    """The model's curves on a grid, tabulated once for all voxels of one slice delay and rate.
+
+    Parameters
+    ----------
+    curves : Curves
+    points : int, optional
+        The number of transit times.
+
+    Attributes
+    ----------
+    transit, exchange : the grid's axes (s). The second is None where the model has no exchange time.
+    shape : the number of points on each; the states run through the exchange times fastest.
+    tables, squares : the signal of unit flow and its square, (tables, states, timings).
     """
-    result = np.empty((len(curves.ratio), len(grid)), dtype=np.float32)
-    for voxels, table in curves.tables(grid):
-        sd = np.sqrt(curves.variance[voxels, None])
-        match = (curves.ratio[voxels] / sd).astype(np.float32) @ (table * curves.weights).T.astype(np.float32)
-        power = (table**2 @ curves.weights).astype(np.float32) + (sd / flow_scale).astype(np.float32) ** 2
-        np.maximum(match, 0, out=match)
-        result[voxels] = match * match / (2 * power + 1e-30)
+
+    def __init__(self, curves: Curves, points: int | None = None):
+        self.exchange = _EXCHANGE_TIMES if isinstance(curves.model, Exchanging) else None
+        points = points or (_TRANSIT_POINTS if self.exchange is None else _TRANSIT_POINTS_WITH_EXCHANGE)
+        latest = min(_LATEST_SHARE * curves.model.times.max(), _LATEST_TRANSIT)
+        known = curves.transit_time
+        self.transit = np.linspace(0, latest, points) if known is None else np.array([known])
+        self.shape = (len(self.transit), 1 if self.exchange is None else len(self.exchange))
+        self._table_of, kinds = _kinds_of_tissue(curves.tissue)
+        self.tables = self._tabulate(curves, kinds)
+        self.squares = self.tables**2
+
+    def _tabulate(self, curves: Curves, kinds: Tissue) -> Array:
+        states = self.shape[0] * self.shape[1]
+        tables = np.empty((len(kinds.rate), states, curves.ratio.shape[1]), dtype=np.float32)
+        step = max(1, _BATCH_SIZE // tables[0].size)
+        for start in range(0, len(tables), step):
+            members = np.arange(start, min(start + step, len(tables)))
+            att = np.tile(np.repeat(self.transit, self.shape[1]), len(members))
+            tex = None if self.exchange is None else np.resize(self.exchange, len(att))
+            signal = curves.unit_signal(kinds[np.repeat(members, states)], att, tex)
+            tables[members] = signal.reshape(len(members), states, -1)
+        return tables
+
+    def batch(self, voxels: Array) -> Batch:
+        """These voxels as one batch, in the order of their tables."""
+        voxels = voxels[np.argsort(self._table_of[voxels], kind="stable")]
+        tables = self._table_of[voxels]
+        edges = [0, *(np.flatnonzero(np.diff(tables)) + 1).tolist(), len(voxels)]
+        return Batch(voxels, [(int(tables[start]), slice(start, end)) for start, end in zip(edges, edges[1:])])
+
+    def batches(self, voxels: Array | None = None) -> Iterator[Batch]:
+        """These voxels, or all, in batches."""
+        voxels = np.arange(len(self._table_of)) if voxels is None else voxels
+        voxels = voxels[np.argsort(self._table_of[voxels], kind="stable")]
+        size = max(_BATCH_SIZE // self.tables.shape[1], 128)
+        for start in range(0, len(voxels), size):
+            yield self.batch(voxels[start : start + size])
+
+    def normal_equations(self, curves: Curves, batch: Batch) -> tuple[Array, Array]:
+        """Each state's weighted products with the data and with itself, whose ratio is the least-squares flow."""
+        precision = curves.precision.take(batch.voxels, axis=0)
+        weighted = curves.ratio.take(batch.voxels, axis=0) * precision
+        return batch.project(self.tables, weighted), batch.project(self.squares, precision)
+
+
+def _kinds_of_tissue(tissue: Tissue) -> tuple[Array, Tissue]:
+    """Number the voxels by their slice delay and rates; and give the mean tissue of each number."""
+    key = np.searchsorted(np.unique(tissue.slice_delay), tissue.slice_delay)
+    for rate in (tissue.rate, tissue.rate_rf_on):
+        if rate is not None and np.ptp(rate):
+            steps = (np.log(rate / rate.min()) / _RATE_STEP).astype(int)
+            key = key * (steps.max() + 1) + steps
+    kind = (np.cumsum(np.bincount(key) > 0) - 1)[key]
+    counts = np.bincount(kind)
+    return kind, Tissue(
+        rate=np.bincount(kind, tissue.rate) / counts,
+        slice_delay=np.bincount(kind, tissue.slice_delay) / counts,
+        rate_has_flow=tissue.rate_has_flow,
+        rate_rf_on=None if tissue.rate_rf_on is None else np.bincount(kind, tissue.rate_rf_on) / counts,
+    )
+
+
+def best_flow(match: Array, power: Array, ridge: Array | float) -> Array:
+    """The flow that fits each state best, not below 0, under a normal prior whose precision is `ridge`."""
+    flow = power + ridge
+    np.divide(match, flow, out=flow)
+    return np.maximum(flow, 0, out=flow)
+
+
+def log_likelihood(match: Array, power: Array, ridge: float) -> Array:
+    """How much better than no signal each state fits with its best flow, in units of −χ²/2."""
+    result = best_flow(match, power, ridge)
+    result *= match
+    result *= 0.5
     return result
 
 
-def arterial_likelihood(curves: Curves, grid: Array, flow_scale: float) -> tuple[Array, Array]:
-    """Like `log_likelihood`, with arterial blood that arrives no later than the tissue's label.
+def relative(log_density: Array) -> Array:
+    """Turn log-densities (states, voxels), in place, into densities whose peak is 1 in each voxel."""
+    log_density -= log_density.max(axis=0)
+    np.maximum(log_density, -_DEPTH, out=log_density)
+    return np.exp(log_density, out=log_density)
 
-    Also returns, for each transit time, the arterial arrival (s) that fits best.
+
+def high_flow(curves: Curves, search: Search, sample: Batch) -> float:
+    """The flow that nine voxels in ten stay under, which sets the scale of the priors on flow.
+
+    It is taken at the brain's own transit time: at an earlier one it would be too low, and the priors would pull
+    late arrival early.
     """
-    best = np.zeros((len(curves.ratio), len(grid)), dtype=np.float32)
-    arrivals = np.zeros_like(best)
-    for voxels, table in curves.tables(grid):
-        weighted, variance = curves.ratio[voxels] * curves.weights, curves.variance[voxels, None]
-        match, power = weighted @ table.T, table**2 @ curves.weights + variance / flow_scale**2
-        slice_delay = curves.tissue.slice_delay[voxels[0]]
-        for earliest, arrival in _distinct_arrivals(curves.model, slice_delay, grid[-1]):
-            artery = curves.model.in_arteries(arrival, slice_delay)
-            blood_power, overlap = artery**2 @ curves.weights, table @ (artery * curves.weights)
-            blood_match = (weighted @ artery)[:, None]
-            flow = np.maximum(divide(match * blood_power - blood_match * overlap, power * blood_power - overlap**2), 0)
-            volume = divide(blood_match - flow * overlap, blood_power)
-            fit = (flow * match + volume * blood_match) / (2 * variance) * (volume > 0) * (grid >= earliest)
-            arrivals[voxels] = np.where(fit > best[voxels], arrival, arrivals[voxels])
-            best[voxels] = np.maximum(fit, best[voxels])
-    return best, arrivals
+    match, power = search.normal_equations(curves, sample)
+    state = np.argmax(divide(np.maximum(match.sum(axis=1), 0) ** 2, power.sum(axis=1)))
+    ratio = curves.ratio[sample.voxels]
+    flows = np.sqrt(divide(row_sums(ratio, ratio, curves.precision[sample.voxels]), power[state]))
+    return float(np.percentile(flows, 90)) + 1e-9
 
 
-def _distinct_arrivals(model: KineticModel, slice_delay: float, latest: float) -> list[tuple[float, float]]:
-    """The start and the middle of each span of arrival times that light up the same timings."""
-    times = model.times + slice_delay
-    edges = np.unique(np.clip(np.r_[0, times, times - model.durations], 0, min(latest, 2.0)).round(3))
-    spans = [(start, (start + end) / 2) for start, end in zip(edges, edges[1:])]
-    # Blood that is there at the last readout cannot be told from label that stays.
-    return [span for span in spans if model.in_arteries(span[1], slice_delay)[np.argmax(times)] == 0]
+def flow_ridge(flow: float) -> float:
+    """The precision of a weak prior on flow, given a `high_flow`.
+
+    Without it, a vast flow that arrives very late would explain any noise in the last image.
+    """
+    return (_FLOW_PRIOR_WIDTH * flow) ** -2

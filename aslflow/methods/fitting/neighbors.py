@@ -1,88 +1,148 @@
-"""Each voxel's 26 neighbours, and averages over those that are alike."""
+"""Each voxel's 26 neighbours, and bilateral filters over them."""
 
 import itertools
+import operator
+from collections.abc import Iterator, Sequence
+from functools import reduce
 
 import numpy as np
-from scipy import sparse
 
-from aslflow.methods.grid import Array, divide
+from aslflow.methods.grid import Array, bounding_box
 
-# Voxels whose static signal differs by more than about this share hold different mixtures of tissue.
-_GUIDE_TOLERANCE = 0.03
+# Neighbours within this many of the shortest voxel edges count in full; thick slices put some farther away.
+_FULL_WEIGHT_DISTANCE = 2.0
+# A weight of exp(−12) is as good as none, and products of far smaller ones would be denormal, and slow.
+_FARTHEST = 12.0
+# One pair in this many is enough for a median.
+_STRIDE = 37
 
 
 class Neighborhood:
-    """The neighbours of every voxel in a mask. Arrays have one row a neighbour and one column a voxel.
+    """The neighbours of every voxel in a mask.
 
-    `guide` is the unsmoothed static signal of each voxel, where there is one.
+    Values are `spread` over the flattened box around the mask, where each of the 13 directions is a fixed shift. So
+    a sum over neighbours needs no look-up, and a weight is computed once for both voxels of a pair. *Weights* are a
+    list with an array for each direction.
+
+    Parameters
+    ----------
+    mask : array of bool, 3D
+    zooms : array
+        The voxel's edges (mm).
+    guide : array, optional
+        The unsmoothed static signal of each voxel, which shows where tissue changes.
     """
 
     def __init__(self, mask: Array, zooms: Array, guide: Array | None = None):
-        padded = np.pad(mask, 1)
-        places = np.flatnonzero(padded)
-        numbers = np.full(padded.size, -1, dtype=np.int32)
-        numbers[places] = np.arange(len(places))
-        steps = np.array([step for step in itertools.product((-1, 0, 1), repeat=3) if any(step)])
-        # Thick slices put a neighbour across the slice farther away than a corner within it.
-        distances = np.linalg.norm(steps * zooms, axis=1) / zooms[np.array(mask.shape) > 1].min(initial=np.inf)
-        jumps = steps @ np.array([padded.shape[1] * padded.shape[2], padded.shape[2], 1])
-        self.index = np.array([numbers[places + jump] for jump in jumps])
-        self.nearness = (self.index >= 0) * (2 / np.maximum(distances, 2))[:, None].astype(np.float32) ** 2
-        np.maximum(self.index, 0, out=self.index)
-        self._guide = None if guide is None else np.log(np.maximum(guide, 1e-12)).astype(np.float32)
+        box = mask[bounding_box(mask)]
+        extended = np.array(box.shape) > 1
+        # One empty row ends each line and plane, so that a shift does not wrap around.
+        padded = np.pad(box, [(0, 0), (0, 1), (0, int(extended[2]))])
+        self._places = np.flatnonzero(padded)
+        self._size = padded.size
+        strides = np.array([padded.shape[1] * padded.shape[2], padded.shape[2], 1])
+        steps = [step for step in itertools.product(*([-1, 0, 1] if on else [0] for on in extended)) if step > (0,) * 3]
+        self.steps = np.array(steps, dtype=int).reshape(-1, 3)
+        self._pairs = [(slice(0, self._size - shift), slice(shift, None)) for shift in self.steps @ strides]
+        distances = np.linalg.norm(self.steps * zooms, axis=1) / zooms[extended].min(initial=np.inf)
+        closeness = np.minimum(_FULL_WEIGHT_DISTANCE / distances, 1).astype(np.float32) ** 2
+        self.nearness = [(one & other) * weight for (one, other), weight in zip(self.pairs(padded.ravel()), closeness)]
+        self.count = 1 + self.weight_sum(self.nearness)
+        self.has_guide = guide is not None
+        self._guide = None if guide is None else np.log(np.maximum(guide, 1e-12))
 
-    def alike(self, tolerance: float = 1.0) -> Array:
-        """Weights that fall where the guide differs; `tolerance` widens what counts as alike."""
-        if self._guide is None:
-            return self.nearness.copy()
-        weights = self._guide[self.index]
-        weights -= self._guide
-        weights *= weights
-        weights *= -0.5 / (tolerance * _GUIDE_TOLERANCE) ** 2
-        np.exp(np.maximum(weights, -30, out=weights), out=weights)
-        weights *= self.nearness
-        return weights
+    def spread(self, values: Array, outside: float = 0.0) -> Array:
+        """Put one value a voxel into the box."""
+        box = np.full(self._size, outside, dtype=np.float32)
+        box[self._places] = values
+        return box
 
-    def agreeing(self, values: Array, variance: Array, share: float) -> Array:
-        """Weights that also fall where a value differs by more than its noise and a share of its size."""
-        weights, values = self.alike(3.0), values.astype(np.float32)
-        slack = (2 * variance + (share * values) ** 2 / 2).astype(np.float32)
-        for row, index in enumerate(self.index):
-            weights[row] *= np.exp(-np.minimum((values[index] - values) ** 2 / (2 * (slack + slack[index])), 30))
-        return weights
+    def collect(self, box: Array) -> Array:
+        """The mask's voxels of the box."""
+        return box.take(self._places)
 
-    def matrix(self, weights: Array) -> sparse.csr_array:
-        """The matrix that sums each voxel's neighbours with these weights."""
-        per_voxel, count = self.index.shape
-        starts = np.arange(0, per_voxel * count + 1, per_voxel, dtype=np.int32)
-        return sparse.csr_array((weights.T.ravel(), self.index.T.ravel(), starts), (count, count))
+    def pairs(self, box: Array) -> Iterator[tuple[Array, Array]]:
+        """For each direction, views of the box at the first and at the second voxel of every pair."""
+        return ((box[first], box[second]) for first, second in self._pairs)
 
-    def total(self, values: Array, weights: Array) -> Array:
-        """The weighted sum over each voxel's neighbours."""
-        return np.einsum("nv,nv->v", weights, values.astype(np.float32)[self.index])
+    def guided(self, tolerance: float) -> list[Array]:
+        """Weights that fall with distance, and as a Gaussian in the guide, whose SD is this share of it."""
+        return self.nearness if self._guide is None else self.alike(self.nearness, [(self._guide, tolerance**2 / 2)])
 
-    def mean(self, values: Array, weights: Array | None = None) -> Array:
-        """The weighted mean of each voxel, at weight 1, and its neighbours."""
-        weights = self.nearness if weights is None else weights
-        return (values + self.total(values, weights)) / (1 + weights.sum(axis=0))
+    def guide_scatter(self) -> float:
+        """The median difference of the guide between neighbours, as a share of it; 0 without a guide."""
+        if self._guide is None or not self.nearness:
+            return 0.0
+        pairs = zip(self.pairs(self.spread(self._guide)), self.nearness)
+        gaps = np.concatenate(
+            [(one[::_STRIDE] - other[::_STRIDE])[near[::_STRIDE] > 0] for (one, other), near in pairs]
+        )
+        return float(np.median(np.abs(gaps))) if len(gaps) else 0.0
 
-    def pool(self, values: Array, sd: Array) -> tuple[Array, Array]:
-        """Average each voxel with the neighbours that are alike in the guide and, within noise, in value.
+    def alike(self, weights: Sequence[Array], features: Sequence[tuple[Array, Array | float]]) -> list[Array]:
+        """The weights of a bilateral filter: the given ones, times a Gaussian in the difference of each feature.
 
-        Returns the averages and their standard deviations, which count the bias that pooling brings.
+        Parameters
+        ----------
+        weights : list of arrays
+        features : list of (values, slack)
+            The Gaussian's variance for a pair of voxels is the sum of their slack.
         """
-        variance = np.maximum(sd, 1e-12).astype(np.float32) ** 2
-        weights, gaps = self.alike(), values.astype(np.float32)[self.index] - values.astype(np.float32)
-        tolerance = 2.0 if self._guide is not None else 1.0
-        for row, (gap, index) in enumerate(zip(gaps, self.index)):
-            closeness = gap**2 / (2 * tolerance * (variance + variance[index]))
-            weights[row] *= np.exp(-np.minimum(closeness, 30)) * np.minimum(1, variance / variance[index])
-        total = 1 + weights.sum(axis=0)
-        shift = np.einsum("nv,nv->v", weights, gaps) / total
-        spread = np.einsum("nv,nv,nv->v", weights, gaps, gaps) / total - shift**2
-        # How much of the result follows the voxel's own noise, also by way of the weights.
-        own = np.minimum(1 / total + spread / (2 * tolerance * variance), 1)
-        noise = own**2 + (1 - own) ** 2 * divide(np.sum(weights**2, axis=0), (total - 1) ** 2)
-        # Stein's unbiased estimate of the squared error; too noisy in one voxel, so averaged.
-        risk = self.mean(shift**2 / variance + 2 * own - 1, self.alike(2.0))
-        return values + shift, np.sqrt(variance * np.maximum(0.8 * noise, 0.6 * noise + 0.4 * risk))
+        boxes = [
+            (self.spread(values), self.spread(-2 * slack - 1e-30, -1))
+            if isinstance(slack, np.ndarray)
+            else (self.spread(values), np.array(-4 * slack, dtype=np.float32))
+            for values, slack in features
+        ]
+        result = []
+        for (first, second), weight in zip(self._pairs, weights):
+            terms = []
+            for values, slack in boxes:
+                gap = values[first] - values[second]
+                gap *= gap
+                gap /= slack[first] + slack[second] if slack.ndim else slack
+                terms.append(gap)
+            exponent = reduce(operator.iadd, terms)
+            np.exp(np.maximum(exponent, -_FARTHEST, out=exponent), out=exponent)
+            exponent *= weight
+            result.append(exponent)
+        return result
+
+    def weight_sum(self, weights: Sequence[Array]) -> Array:
+        """The sum of each voxel's weights."""
+        total = np.zeros(self._size, dtype=np.float32)
+        for (first, second), weight in zip(self.pairs(total), weights):
+            first += weight
+            second += weight
+        return self.collect(total)
+
+    def total(self, values: Array, weights: Sequence[Array]) -> Array:
+        """The weighted sum of one value a voxel over each voxel's neighbours, without the voxel itself."""
+        box = self.spread(values)
+        total = np.zeros_like(box)
+        for (first, second), weight in zip(self._pairs, weights):
+            total[first] += weight * box[second]
+            total[second] += weight * box[first]
+        return self.collect(total)
+
+    def mean(self, values: Array) -> Array:
+        """The mean of each voxel and its neighbours."""
+        return (values + self.total(values, self.nearness)) / self.count
+
+    def mean_of_others(self, values: Array) -> Array:
+        """The mean of each voxel's neighbours; its own value where it has none."""
+        others = self.count - 1
+        return np.where(others > 0, self.total(values, self.nearness) / np.maximum(others, 1e-6), values)
+
+
+def noise_of_mean(total: Array, squares: Array, correlation: float) -> Array:
+    """The variance of a weighted mean of equally noisy voxels, over that of one.
+
+    Parameters
+    ----------
+    total, squares : array
+        The sums of the weights and of their squares.
+    correlation : float
+        That of the noise between any two of the voxels.
+    """
+    return correlation + (1 - correlation) * squares / np.maximum(total**2, 1e-30)

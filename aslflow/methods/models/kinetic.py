@@ -1,20 +1,29 @@
 """The general kinetic model (Buxton 1998), fitted to several timings or solved for a known transit time."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from aslflow.doubts import Doubt
 from aslflow.errors import InputError
+from aslflow.methods.grid import divide
 from aslflow.methods.models import limits
-from aslflow.methods.models.base import COMMON_CONSTANTS, Model, Situation
+from aslflow.methods.models.base import COMMON_CONSTANTS, Flow, Measured, Model, Situation, linear_flow
+from aslflow.methods.models.kinetics import flow_at_transit
 
 # A fit needs the last image well after the usual arrival, to see the label rise at all.
 _LEAST_TIME_PER_TRANSIT = 1.5
 
 
+@dataclass(frozen=True)
 class Kinetic(Model):
-    """Label arrives after the transit time, and then decays at the tissue's rate."""
+    """Label arrives after the transit time, and then decays at the tissue's rate.
+
+    `dispersion` is the standard deviation (s) of the arrival time, where the transit time is taken as known.
+    """
+
+    dispersion: float = 0.0
 
     constants_used = (*COMMON_CONSTANTS, "exchange_time")
     uses_r1 = True
@@ -39,7 +48,8 @@ class Kinetic(Model):
 
     def doubts(self, situation: Situation) -> Iterator[Doubt]:
         yield from limits.labeling_doubts(situation)
-        latest, usual = self.signal().times.max(), limits.usual_transit_time(situation)
+        latest = self.signal().times.max()
+        usual = limits.usual_transit_time(situation)
         if not self.fits_transit_time(situation):
             yield from limits.unknown_transit_time(self, situation)
         elif latest < _LEAST_TIME_PER_TRANSIT * usual:
@@ -55,3 +65,9 @@ class Kinetic(Model):
 
     def sentence(self) -> str:
         return "CBF came from the kinetic model [@buxton1998]."
+
+    def solve(self, data: Measured) -> Flow:
+        m0 = np.ones((len(data.deltam), 1)) if data.m0 is None else data.m0[:, None]
+        ratio = divide(data.deltam, m0)
+        unit = flow_at_transit(ratio, data.repeats, self.signal(), data.tissue, self.att, self.dispersion)[1]
+        return linear_flow(data, unit * m0, absolute=data.m0 is not None)

@@ -1,18 +1,57 @@
 """The kinetic model of the label (Buxton 1998), which all the models of one or several delays share."""
 
 from dataclasses import dataclass, replace
+from typing import Protocol, Self
 
 import numpy as np
 
 from aslflow.methods.acquisition import Acquisition
 from aslflow.methods.constants import CBF_PER_FLOW, Constants
 from aslflow.methods.grid import Array, divide
+from aslflow.methods.models.dispersion import dispersed
 from aslflow.methods.subtraction.schemes import cycles, group_means
 
 # Stands in for the flow (1/s) in the tissue's rate until the flow is known; it adds about 1% to the rate.
 TYPICAL_FLOW = 0.01
+# A measured R1 (1/s) beyond that of CSF or of fat is noise, and so is a flow (1/s) above 600 mL/100g/min.
+_R1_RANGE = (0.2, 6.0)
+_HIGHEST_FLOW = 0.1
+# Grey matter has about this many times the flow of white matter, and so of the label in a voxel that holds both.
+_GRAY_OVER_WHITE_FLOW = 3.0
 
 Value = Array | float
+
+
+class Signal(Protocol):
+    """All that the fit asks of a model: ΔM / M0 for unit flow, with the timings on the last axis.
+
+    The signal must be proportional to flow at a given rate. Arguments are numbers, or columns of a row a voxel.
+    """
+
+    @property
+    def constants(self) -> Constants:
+        """The physical constants."""
+
+    @property
+    def pulsed(self) -> bool:
+        """Whether the label is one pulse."""
+
+    @property
+    def times(self) -> Array:
+        """When the first slice is read at each timing, from the start of its label (s)."""
+
+    @property
+    def durations(self) -> Array:
+        """How long the bolus of each timing lasts (s)."""
+
+    def in_tissue(self, att: Value, rate: Value, slice_delay: Value = 0.0, rate_rf_on: Value | None = None) -> Array:
+        """The signal of 1 mL/100g/min that arrives after `att` (s) and decays at `rate` (1/s)."""
+
+    def in_arteries(self, arrival: Value, slice_delay: Value = 0.0) -> Array:
+        """The signal of 1% arterial blood volume that the label reaches after `arrival` (s)."""
+
+    def with_bolus(self, duration: float) -> Self:
+        """The same model with another bolus duration (s)."""
 
 
 @dataclass(frozen=True)
@@ -48,7 +87,8 @@ class KineticModel:
 
         `rate_rf_on` replaces the rate while continuous labelling is on. All arguments broadcast.
         """
-        time, blood = self.times + slice_delay, 1 / self.constants.t1_blood
+        time = self.times + slice_delay
+        blood = 1 / self.constants.t1_blood
         # The integral runs over how long ago the label arrived.
         youngest = np.maximum(time - att - self.durations, 0)
         oldest = np.maximum(time - np.maximum(att, self.slice_saturation), youngest)
@@ -72,7 +112,7 @@ class KineticModel:
         decay = np.exp(-(time if self.pulsed else arrival) / self.constants.t1_blood)
         return 0.01 * CBF_PER_FLOW * self._scale() * passing * decay
 
-    def with_bolus(self, duration: float) -> "KineticModel":
+    def with_bolus(self, duration: float) -> Self:
         """The same model with another bolus duration (s)."""
         return replace(self, durations=np.full(len(self.delays), duration))
 
@@ -88,11 +128,13 @@ def _integrate(stages: list[tuple[Value, Value]], low: Array, high: Array) -> Ar
     for length, rate in stages:
         if np.all(length == 0):
             continue
-        begin, end = np.clip(low - start, 0, length), np.clip(high - start, 0, length)
+        begin = np.clip(low - start, 0, length)
+        end = np.clip(high - start, 0, length)
         safe = np.where(np.abs(rate) < 1e-9, 1e-9, rate)
         total = total - level * np.exp(-safe * begin) * np.expm1(-safe * (end - begin)) / safe
         if np.all(np.isfinite(length)):
-            start, level = start + length, level * np.exp(-safe * length)
+            start = start + length
+            level = level * np.exp(-safe * length)
     return total
 
 
@@ -119,33 +161,85 @@ class Tissue:
         r1: Array | None = None,
         r1_kind: str = "true",
         calibrated: bool = True,
+        t1: Array | None = None,
     ) -> "Tissue":
-        """The voxels of a mask, with a measured R1 (1/s) that is "true", "apparent" or "rf_on", if any."""
+        """The voxels of a mask.
+
+        Parameters
+        ----------
+        acquisition, mask, constants
+            They give each voxel's slice delay, and the T1 that is assumed.
+        r1 : array, optional
+            A measured R1 (1/s); 0 where there is none.
+        r1_kind : {"true", "apparent", "rf_on"}
+            Whether that is the tissue's own, includes f/λ, or holds under the labelling RF.
+        calibrated : bool
+            Whether flow will be in mL/100g/min.
+        t1 : array, optional
+            The T1 (s) to assume in each voxel, in place of the constant.
+        """
         slice_delay = acquisition.slice_delays(mask)
-        assumed = np.full(len(slice_delay), 1 / constants.t1_tissue)
+        assumed = np.full(len(slice_delay), 1 / constants.t1_tissue) if t1 is None else 1 / t1
         if r1 is None or r1_kind == "rf_on" and acquisition.pulsed:
             return cls(assumed, slice_delay, calibrated=calibrated)
-        measured = np.where(r1 > 0, np.clip(r1, 0.2, 6), assumed)
+        measured = np.where(r1 > 0, np.clip(r1, *_R1_RANGE), assumed)
         if r1_kind == "rf_on":
             return cls(assumed, slice_delay, rate_rf_on=measured, calibrated=calibrated)
         return cls(measured, slice_delay, r1_kind == "apparent", calibrated=calibrated)
 
-    def signal(self, model: KineticModel, att: Value, cbf: Array | None = None) -> Array:
-        """The model in each voxel, (voxels, timings), for a transit time (s) and an estimate of the CBF."""
+    def signal(self, model: Signal, att: Value, cbf: Array | None = None, dispersion: float = 0.0) -> Array:
+        """The signal of unit flow in each voxel.
+
+        Parameters
+        ----------
+        model : Signal
+        att : float or array
+            The transit time (s); its mean, under dispersion.
+        cbf : array, optional
+            An estimate of flow (mL/100g/min), for the outflow of label.
+        dispersion : float
+            The standard deviation of the arrival time (s).
+
+        Returns
+        -------
+        array of (voxels, timings)
+        """
         rf_on = None if self.rate_rf_on is None else self.rate_rf_on[:, None]
-        rate = self.apparent_rate(model.constants, cbf)
-        return model.in_tissue(np.reshape(att, (-1, 1)), rate[:, None], self.slice_delay[:, None], rf_on)
+        rate = self.apparent_rate(model.constants, cbf)[:, None]
+        delay = self.slice_delay[:, None]
+        return dispersed(lambda at: model.in_tissue(at, rate, delay, rf_on), np.reshape(att, (-1, 1)), dispersion)
 
     def apparent_rate(self, constants: Constants, cbf: Array | None = None) -> Array:
         """The rate (1/s) at which label leaves the tissue, by relaxation and by outflow."""
         if self.rate_has_flow:
             return self.rate
-        flow = np.clip(cbf / CBF_PER_FLOW, 0, 0.1) if cbf is not None and self.calibrated else TYPICAL_FLOW
+        flow = np.clip(cbf / CBF_PER_FLOW, 0, _HIGHEST_FLOW) if cbf is not None and self.calibrated else TYPICAL_FLOW
         return self.rate + flow / constants.partition_coefficient
 
     def __getitem__(self, voxels: Array | slice) -> "Tissue":
         rf_on = None if self.rate_rf_on is None else self.rate_rf_on[voxels]
         return replace(self, rate=self.rate[voxels], slice_delay=self.slice_delay[voxels], rate_rf_on=rf_on)
+
+
+def t1_of_mixture(fractions: Array, t1_gray: float, t1_white: float) -> Array:
+    """The T1 with which the label decays in voxels that hold several tissues.
+
+    Each tissue counts by the label that it receives. CSF receives none, so its long T1 has no part.
+
+    Parameters
+    ----------
+    fractions : array of (voxels, 3)
+        The shares of grey matter, white matter and CSF.
+    t1_gray, t1_white : float
+        In s. A voxel that holds neither has the first.
+
+    Examples
+    --------
+    >>> t1_of_mixture(np.array([[0.5, 0, 0.5], [0.25, 0.75, 0]]), 1.3, 0.9).round(2)
+    array([1.3, 1.1])
+    """
+    gray, white = np.maximum(fractions[:, :2], 0).T.astype(float)
+    return t1_gray + (t1_white - t1_gray) * divide(white, _GRAY_OVER_WHITE_FLOW * gray + white)
 
 
 def solve_flow(ratio: Array, unit: Array, weights: Array) -> Array:
@@ -165,9 +259,26 @@ def flow_series(differences: Array, unit: Array, groups: Array) -> Array:
 
 
 def flow_at_transit(
-    ratio: Array, weights: Array, model: KineticModel, tissue: Tissue, att: Value
+    ratio: Array, weights: Array, model: Signal, tissue: Tissue, att: Value, dispersion: float = 0.0
 ) -> tuple[Array, Array]:
-    """CBF for a known transit time (s), with the outflow that it causes; and the signal of unit flow."""
-    first = solve_flow(ratio, tissue.signal(model, att), weights)
-    unit = tissue.signal(model, att, first)
+    """Solve for flow at a known transit time, with the outflow of label that this flow causes.
+
+    Parameters
+    ----------
+    ratio : array of (voxels, timings)
+        ΔM / M0.
+    weights : array
+        The repeats behind each timing.
+    model, tissue, att, dispersion
+        As in `Tissue.signal`.
+
+    Returns
+    -------
+    cbf : array
+        In mL/100g/min.
+    unit : array of (voxels, timings)
+        The signal of unit flow.
+    """
+    first = solve_flow(ratio, tissue.signal(model, att, None, dispersion), weights)
+    unit = tissue.signal(model, att, first, dispersion)
     return solve_flow(ratio, unit, weights), unit

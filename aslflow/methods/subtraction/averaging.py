@@ -43,8 +43,27 @@ def _pairwise_at_rest(
     return without_task(pairwise, np.hstack([regressors[controls], regressors[controls] - regressors[labels]]))
 
 
-def average(rows: Array, acquisition: Acquisition, method: str, keep: Array, paradigm: Paradigm | None) -> Averages:
-    """Subtract the kept pairs of (voxels, volumes), and average each timing."""
+def average(
+    rows: Array, acquisition: Acquisition, method: str, keep: Array, paradigm: Paradigm | None, regressed: int = 0
+) -> Averages:
+    """Subtract the kept pairs, and average each timing.
+
+    Parameters
+    ----------
+    rows : array of (voxels, volumes)
+    acquisition : Acquisition
+    method : {"pairwise", "adjacent", "surround", "sinc"}
+    keep : array of bool
+        Which of the pairs of `pair_volumes` to use.
+    paradigm : Paradigm, optional
+        A task, whose response is kept out of the means.
+    regressed : int
+        How many nuisance terms were regressed out of the rows.
+
+    Returns
+    -------
+    Averages
+    """
     pairwise = _pairwise_at_rest(rows, acquisition, paradigm, keep)
     plain = method == "pairwise" and paradigm is None
     differences = pairwise if plain else subtract(rows, acquisition, method, keep)
@@ -58,7 +77,17 @@ def average(rows: Array, acquisition: Acquisition, method: str, keep: Array, par
         resting_level(differences.values[:, members], task[members])
         for members in (differences.groups == group for group in range(len(acquisition.timings)))
     ]
-    return Averages(np.column_stack(means), np.bincount(pairwise.groups), difference_noise(pairwise), differences)
+    return Averages(np.column_stack(means), np.bincount(pairwise.groups), _noise(pairwise, regressed), differences)
+
+
+def _noise(pairwise: Differences, regressed: int) -> Array | None:
+    """The standard deviation of one difference, as it bears on their mean.
+
+    A regression fits part of the noise, and so leaves residuals that look quieter than the mean really is.
+    """
+    noise = difference_noise(pairwise)
+    freedom = 2 * (len(pairwise.groups) - len(np.unique(pairwise.groups)))
+    return None if noise is None else noise * np.sqrt(freedom / max(freedom - regressed, 1))
 
 
 def static_means(rows: Array, acquisition: Acquisition, used: Array, paradigm: Paradigm | None) -> Array:
