@@ -19,11 +19,16 @@ class MotionTrace(TypedDict, total=False):
 
 
 class MeanCurve(TypedDict, total=False):
-    """A region's mean signal and fit against the time from the start of labelling (s); ΔM/M0 if `absolute`."""
+    """A region's mean signal and fit against the time from the start of labelling (s); ΔM/M0 if `absolute`.
+
+    `arterial` is the part of the fit that is label in arteries, and `noise` the standard deviation of one voxel.
+    """
 
     time: list[float]
     data: list[float]
     fit: list[float]
+    arterial: list[float]
+    noise: list[float]
     absolute: bool
 
 

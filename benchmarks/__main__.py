@@ -9,10 +9,10 @@ os.environ.update(
     OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", NIPYPE_NO_ET="1", ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS="1"
 )
 
-from benchmarks import alarms, anatomy, command, distortion, floor, group, steps
+from benchmarks import alarms, anatomy, command, distortion, fitting, floor, group, steps
 from benchmarks.measure import MissingData
 
-BENCHMARKS = [steps.realignment, steps.transit_fit, steps.activation, steps.dynamic]
+BENCHMARKS = [steps.realignment, fitting.transit_fit, fitting.split_half, steps.activation, steps.dynamic]
 BENCHMARKS += [
     command.one_subject,
     floor.one_more_subject,

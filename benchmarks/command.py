@@ -7,8 +7,8 @@ from aslflow.simulate.dataset import Dataset
 from aslflow.simulate.experiments import SLAB
 from aslflow.simulate.head import human
 from aslflow.simulate.scanner import Protocol
+from benchmarks.fitting import phantom_curves, scipy_seconds_per_voxel
 from benchmarks.measure import CORES, ROOT, MissingData, python, shared
-from benchmarks.steps import phantom_curves, scipy_seconds_per_voxel
 
 _NUMBERS = itertools.count()
 _EXAMPLE = ROOT / "bids_examples" / "pcasl"

@@ -19,7 +19,6 @@ from aslflow.simulate.head import Grid
 from aslflow.simulate.scanner import Protocol
 from benchmarks.measure import peak_memory, shared, timed
 
-PHANTOM = KineticModel(False, np.array([0.25, 0.6, 0.95, 1.3, 1.65, 2.0]), np.full(6, 1.4), Constants())
 
 
 def realignment(folder):
@@ -46,50 +45,6 @@ def realignment(folder):
     fixed, *moving = (ants.from_numpy(image.data[..., index], spacing=tuple(image.zooms)) for index in range(0, 24, 4))
     theirs, _ = timed(lambda: [ants.registration(fixed, volume, "Rigid", outprefix=f"{folder}/") for volume in moving])
     yield "speed over that of antspyx Rigid", theirs / len(moving) / (seconds / 23), "≥", 40
-
-
-def phantom_curves():
-    root = shared("phantoms/pcasl-multi")
-    series, affine = load_series(root / "sub-01/perf/sub-01_asl.nii.gz")
-    deltam = (series[..., ::2] - series[..., 1::2]).reshape(*series.shape[:3], 4, 6).mean(axis=3)
-    return (
-        deltam,
-        load_volume(root / "sub-01/perf/sub-01_m0scan.nii.gz").data,
-        load_volume(root / "derivatives/truth/mask.nii.gz").data > 0,
-    )
-
-
-def scipy_seconds_per_voxel(deltam, m0, mask):
-    """A bounded fit of the same model, written as leanly as a user could."""
-
-    def signal(time, cbf, att):
-        rate = 1 / 1.3 + cbf / 5400
-        arrived = np.exp(-rate * np.maximum(time - 1.4 - att, 0)) - np.exp(-rate * np.maximum(time - att, 0))
-        return 100 * 2 * 0.85 / 0.9 * cbf / 6000 * np.exp(-att / 1.65) * arrived / rate
-
-    curves = (100 * deltam[mask] / m0[mask, None])[:: mask.sum() // 600].astype(float)
-    with warnings.catch_warnings(action="ignore"):
-        fit = partial(curve_fit, signal, PHANTOM.times, p0=(50, 1.0), bounds=((0, 0), (300, 3)), max_nfev=2000)
-        return timed(lambda: [fit(curve) for curve in curves])[0] / len(curves)
-
-
-def large_fit():
-    model = KineticModel(False, np.linspace(0.2, 2.5, 10), np.full(10, 1.4), Constants())
-    m0 = np.full((100, 100, 50), 1000, dtype=np.float32)
-    noise = np.random.default_rng(0).standard_normal((*m0.shape, 10), dtype=np.float32)
-    fit_transit_time(noise + np.float32(6e4 * model.in_tissue(1.2, 0.78)), m0, model, m0 > 0)
-
-
-def transit_fit(folder):
-    yield "memory for 500,000 voxels at 10 delays (GB)", peak_memory(large_fit), "≤", 1
-    deltam, m0, mask = phantom_curves()
-    seconds, _ = timed(lambda: fit_transit_time(deltam, m0, PHANTOM, mask, (3.5, 3.5, 4)), 3)
-    yield (
-        "voxels a second over those of scipy's curve_fit",
-        scipy_seconds_per_voxel(deltam, m0, mask) * mask.sum() / seconds,
-        "≥",
-        200,
-    )
 
 
 def task_model(folder):

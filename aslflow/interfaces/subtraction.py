@@ -80,9 +80,11 @@ class Subtract(Step):
         rows = brain.rows(self.inputs.in_file, len(acquisition.volume_types))
         keep = self._kept_pairs(rows, brain, len(pairs), record)
         used, dropped = (np.isin(np.arange(rows.shape[1]), pairs[which]) for which in (keep, ~keep))
+        regressed = 0
         if self.given("motion") and acquisition.has_pairs:
-            rows = self._without_motion(rows, brain, used, record)
-        save_averages(self, average(rows, acquisition, self.inputs.method, keep, paradigm), acquisition, brain, record)
+            rows, regressed = self._without_motion(rows, brain, used, record)
+        averages = average(rows, acquisition, self.inputs.method, keep, paradigm, regressed)
+        save_averages(self, averages, acquisition, brain, record)
         if acquisition.has_pairs:
             self.give(control_file=brain.save("control", static_means(rows, acquisition, used, paradigm)))
             record.facts["Subtraction"] = self.inputs.method
@@ -108,14 +110,14 @@ class Subtract(Step):
             record.weigh(*repeats.pattern_doubts(levels, acquisition, ~strange))
         return keep
 
-    def _without_motion(self, rows: Array, brain: Brain, used: Array, record: Record) -> Array:
+    def _without_motion(self, rows: Array, brain: Brain, used: Array, record: Record) -> tuple[Array, int]:
         acquisition, paradigm = self.inputs.acquisition, self.given("paradigm")
         motion = motion_in_millimeters(self.inputs.motion, brain, len(used))
         protected = task_regressors(acquisition, paradigm) if paradigm else None
         rows, components = regress_motion(rows, acquisition, used, motion, float(np.median(brain.zooms)), protected)
         if components:
             record.methods.append(f"Principal components of the motion ({components}) were regressed out.")
-        return rows
+        return rows, components
 
 
 def note_kept(keep: Array, what: str, record: Record) -> None:

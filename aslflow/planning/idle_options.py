@@ -1,6 +1,7 @@
 """The options that were given and have no effect on a run."""
 
 from aslflow.bids.inputs.run import Run
+from aslflow.methods.models.kinetic import Kinetic
 from aslflow.planning.plan_types import Plan
 from aslflow.settings import Settings, flag
 
@@ -13,6 +14,10 @@ def idle_options(plan: Plan, run: Run, settings: Settings) -> list[str]:
         "att": (model.uses_transit_time, f"the {plan.model} model has no transit time; see --model kinetic"),
         "transit": (plan.fits_transit, "no transit time is fitted"),
         "spatial_prior": (plan.fits_transit and settings.transit == "voxel", "no voxel's transit time is fitted"),
+        "dispersion": (
+            plan.fits_transit or issubclass(model, Kinetic) and plan.att and settings.dispersion != "fit",
+            "it needs the kinetic model with several delays; or, given in seconds, with --att",
+        ),
         "model": (settings.model == plan.model, "the run holds nothing but the scanner's own map"),
         "subtraction": (acquisition.has_pairs and not run.fast_casl, "no pairs are subtracted"),
         "keep_outliers": (model.uses_differences and model.drops_outliers and not run.fast_casl, "none is dropped"),

@@ -58,17 +58,6 @@ def _displacement(record: Record) -> tuple[Chart, str]:
     return chart, "Displacement is from one volume to the next."
 
 
-def fitted_curve(record: Record) -> Iterator[Shown]:
-    """The model over the grey-matter data."""
-    if curve := record.curve:
-        scale = 100 if curve["absolute"] else 1
-        chart = Chart("time from the start of labelling (s)", "ΔM / M0 (%)" if curve["absolute"] else "ΔM", (0,))
-        chart.line(curve["time"], scale * np.array(curve["fit"]), BLUE, "mean fit")
-        chart.dots(curve["time"], scale * np.array(curve["data"]), ORANGE, "mean data")
-        caption = "Grey matter, or else the well-perfused voxels. Early data above the fit are label in arteries."
-        yield Shown(save_charts("curve", [chart]), "Kinetic curve", caption)
-
-
 def r1_histogram(record: Record) -> Iterator[Shown]:
     """The R1 values with the bands that classify them."""
     if "R1Gray" not in record.constants:

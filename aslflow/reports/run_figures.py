@@ -5,6 +5,7 @@ from aslflow.reports import plots
 from aslflow.reports.carpet import carpet
 from aslflow.reports.distortion import distortion
 from aslflow.reports.flow_maps import flow_maps
+from aslflow.reports.kinetic_curve import fitted_curve
 from aslflow.reports.maps import RunMaps, contrasts
 from aslflow.reports.slice_bands import slice_bands
 
@@ -21,7 +22,7 @@ def draw_figures(record: Record) -> list[DrawnFigure]:
         *distortion(record),
         *plots.motion(record),
         *slice_bands(record),
-        *plots.fitted_curve(record),
+        *fitted_curve(record),
     ]
     figures += [*plots.r1_histogram(record), *plots.design_matrix(record), *plots.dynamics(record)]
     for contrast in contrasts(record):

@@ -36,6 +36,7 @@ def init_asl_wf(
     -------
     cbf, cbf_sd : CBF and its standard deviation (mL/100g/min; without M0, relative to the brain's mean).
     att, att_sd, abv : transit time and its standard deviation (s); arterial blood volume (%).
+    unseen_mask : the voxels whose arrival the delays cannot see.
     deltam, m0, reference : mean differences, calibration image and reference image (the series' units).
     repeats, noise : the pairs behind each mean difference, and the standard deviation of one (the series' units).
     brain_mask, arterial_mask, tissue, r1 : masks; classes (1 grey, 2 white, 3 CSF); R1 (1/s).
@@ -81,6 +82,7 @@ def wire_run(run: Run, plan: Plan, settings: Settings, name: str, own_anatomy: b
         att=flow.att,
         att_sd=flow.att_sd,
         abv=flow.abv,
+        unseen_mask=flow.unseen_mask,
         deltam=flow.deltam,
         repeats=flow.repeats,
         noise=flow.noise,
@@ -156,9 +158,9 @@ def add_results(
 
 
 def _add_tissue_flow(wiring: Wiring, tissues: Tissues, flow: Flow, plan: Plan, settings: Settings) -> None:
-    """Correct for partial volume, and take the means that need a T1w."""
+    """Correct for partial volume, unless the fit has, and take the means that need a T1w."""
     corrected = ABSENT
-    if settings.pvc:
+    if settings.pvc and not plan.fits_transit:
         corrected = wiring.add(
             "partial_volume",
             steps.CorrectPartialVolume(),
@@ -176,8 +178,8 @@ def _add_tissue_flow(wiring: Wiring, tissues: Tissues, flow: Flow, plan: Plan, s
             fractions_file=tissues.fractions,
             regions_file=tissues.regions,
             arterial_file=flow.arterial_mask,
-            gray_file=corrected.gray_file,
-            white_file=corrected.white_file,
+            gray_file=corrected.gray_file or flow.pure_gray,
+            white_file=corrected.white_file or flow.pure_white,
         )
 
 

@@ -23,6 +23,9 @@ class Flow(NamedTuple):
     att: Port | None = None
     att_sd: Port | None = None
     abv: Port | None = None
+    unseen_mask: Port | None = None
+    pure_gray: Port | None = None
+    pure_white: Port | None = None
     timeseries: Port | None = None
     deconvolved: Port | None = None
     activation: Port | None = None
@@ -86,6 +89,9 @@ def model_flow(model: Ports, plan: Plan) -> Flow:
         att=fit.att_file,
         att_sd=fit.att_sd_file,
         abv=fit.abv_file,
+        unseen_mask=fit.unseen_file,
+        pure_gray=fit.gray_file,
+        pure_white=fit.white_file,
         timeseries=model.timeseries_file,
     )
 
