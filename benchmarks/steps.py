@@ -2,23 +2,20 @@
 
 import tracemalloc
 import warnings
-from functools import partial
 
 import nibabel as nib
 import numpy as np
-from scipy.optimize import curve_fit
 
 from aslflow import interfaces
 from aslflow.bids import describe_run, find_runs
 from aslflow.bids.images import load_series, load_volume, save_image
-from aslflow.methods import Acquisition, Constants, KineticModel, fit_transit_time
+from aslflow.methods import Acquisition
 from aslflow.methods.motion import realignment as realign
 from aslflow.methods.motion.contrasts import Contrasts
 from aslflow.methods.task.paradigm import Event, Paradigm
 from aslflow.simulate.head import Grid
 from aslflow.simulate.scanner import Protocol
 from benchmarks.measure import peak_memory, shared, timed
-
 
 
 def realignment(folder):
