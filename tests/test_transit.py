@@ -201,10 +201,16 @@ def test_r1_from_each_source_segments_and_feeds_the_model(aslflow, dataset, sour
 def test_a_t1_map_of_another_session_is_registered(aslflow, dataset):
     head, run = replace(human(), crisp=True).having("gray", t1=1.5), "sub-01_ses-b"
     dataset.asl(run, head, COARSE, Protocol(timings=DELAYS), noise=0.3)
-    t1 = head.fractions(WHOLE, pose((9, -7, 6), (6, 0, -8))) @ head.each("t1")
-    save(dataset.path("sub-01_ses-a", "anat", "T1map.nii.gz"), t1, WHOLE.affine)
-    r1, white = aslflow(dataset.root).map("R1map", run), truth(dataset.root, f"{run}_label-white_probseg") > 0.5
-    assert np.median(r1[white]) == approx(1 / 0.9, rel=0.03) and np.mean(r1[white] > 0.9) > 0.9
+    found = []
+    for position in (np.eye(4), pose((9, -7, 6), (6, 0, -8))):
+        t1 = head.fractions(WHOLE, position) @ head.each("t1")
+        save(dataset.path("sub-01_ses-a", "anat", "T1map.nii.gz"), t1, WHOLE.affine)
+        found.append(aslflow(dataset.root).map("R1map", run))
+    white = truth(dataset.root, f"{run}_label-white_probseg") > 0.5
+    in_place, moved = (r1[white] for r1 in found)
+    # These large voxels hold some grey matter too, which lowers their R1.
+    assert 1 < np.median(in_place) < 1 / 0.9
+    assert np.median(np.abs(moved / in_place - 1)) < 0.02 and np.mean(moved > 0.9) > 0.9
 
 
 def test_the_users_bands_beat_yes(aslflow):
