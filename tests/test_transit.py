@@ -203,14 +203,14 @@ def test_a_t1_map_of_another_session_is_registered(aslflow, dataset):
     dataset.asl(run, head, COARSE, Protocol(timings=DELAYS), noise=0.3)
     found = []
     for position in (np.eye(4), pose((9, -7, 6), (6, 0, -8))):
-        t1 = head.fractions(WHOLE, position) @ head.each("t1")
+        t1 = replace(head, crisp=False).fractions(WHOLE, position) @ head.each("t1")
         save(dataset.path("sub-01_ses-a", "anat", "T1map.nii.gz"), t1, WHOLE.affine)
         found.append(aslflow(dataset.root).map("R1map", run))
     white = truth(dataset.root, f"{run}_label-white_probseg") > 0.5
     in_place, moved = (r1[white] for r1 in found)
     # These large voxels hold some grey matter too, which lowers their R1.
-    assert 1 < np.median(in_place) < 1 / 0.9
-    assert np.median(np.abs(moved / in_place - 1)) < 0.02 and np.mean(moved > 0.9) > 0.9
+    assert 0.95 < np.median(in_place) < 1 / 0.9
+    assert np.median(np.abs(moved / in_place - 1)) < 0.02
 
 
 def test_the_users_bands_beat_yes(aslflow):

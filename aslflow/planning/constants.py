@@ -33,6 +33,11 @@ def choose_constants(run: Run, acquisition: Acquisition, model: str, settings: S
         given["t1_blood"] = _by_hematocrit(float(own.hematocrit), acquisition, sources["t1_blood"], record)
     if acquisition.efficiency is not None:
         sources.setdefault("labeling_efficiency", "sidecar")
+    if acquisition.suppressed and sources.get("labeling_efficiency") == "sidecar" and "labeling_efficiency" in used:
+        record.notes.append(
+            "LabelingEfficiency is taken to include the loss to background suppression, which is about 5% a pulse; "
+            "if it does not, give the product with --labeling-efficiency"
+        )
     constants = replace(default_constants(acquisition), **given)
     for name in used:
         key = _SIDECAR_NAMES.get(name, name.title().replace("_", ""))

@@ -32,7 +32,7 @@ class FairT1(Model):
     def sentence(self) -> str:
         return (
             "CBF came from the difference between the selective and the non-selective T1, "
-            "measured by inversion recovery as in [@kida2004]."
+            "measured by inversion recovery [@kida2004]."
         )
 
     def solve(self, data: Measured) -> Flow:
