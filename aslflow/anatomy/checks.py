@@ -37,7 +37,7 @@ class Findings(NamedTuple):
     brain_volume, gray_volume, white_volume : in litres.
     fluid_share : CSF's share of all that has a class.
     template_fit : the correlation of the warped grey and white matter with the template's; the lower of the two.
-    asymmetry : the difference between the hemispheres' volumes of tissue, over their mean.
+    tissue_asymmetry : the difference between the hemispheres' volumes of tissue, over their mean.
     cut_area : the area of tissue (cm²) on the faces of the T1w's grid, where the field of view cuts the brain.
     """
 
@@ -46,7 +46,7 @@ class Findings(NamedTuple):
     white_volume: float
     fluid_share: float
     template_fit: float
-    asymmetry: float
+    tissue_asymmetry: float
     cut_area: float
 
 
@@ -74,7 +74,7 @@ def examine(mask: Image, fractions: Sequence[Array], to_template: str, lesion: A
         white_volume=white,
         fluid_share=fluid / max(gray + white + fluid, 1e-9),
         template_fit=min(fits),
-        asymmetry=2 * abs(left - right) / max(left + right, 1e-9),
+        tissue_asymmetry=2 * abs(left - right) / max(left + right, 1e-9),
         cut_area=_cut_area(fractions[0], mask.zooms) + _cut_area(fractions[1], mask.zooms),
     )
 
@@ -105,7 +105,7 @@ def segmentation_doubts(found: Findings, levels: Levels | None = None) -> list[D
         f"{gray_share:.0%} of its tissue is grey matter": not _GRAY_SHARE[0] <= gray_share <= _GRAY_SHARE[1],
         f"{found.fluid_share:.0%} of its brain is CSF": found.fluid_share > _MOST_FLUID,
         f"its tissues correlate with the template's by {found.template_fit:.2f}": found.template_fit < _LEAST_FIT,
-        f"its hemispheres' tissue differs by {found.asymmetry:.0%}": found.asymmetry > _MOST_ASYMMETRY,
+        f"its hemispheres' tissue differs by {found.tissue_asymmetry:.0%}": found.asymmetry > _MOST_ASYMMETRY,
         f"its field of view cuts through {found.cut_area:.0f} cm² of brain": found.cut_area > _LARGEST_CUT,
         "its grey and white matter hardly differ": bool(
             levels and levels.white - levels.gray < _LEAST_CONTRAST * levels.noise

@@ -15,6 +15,12 @@ MEASURES = {
     "gm_att": ("Grey-matter transit time", "s"),
     "mean_gm_cbf": ("Grey-matter CBF", "mL/100g/min"),
     "mean_wm_cbf": ("White-matter CBF", "mL/100g/min"),
+    "mean_deep_wm_cbf": ("Deep white-matter CBF", "mL/100g/min"),
+    "mean_left_gm_cbf": ("Left grey-matter CBF", "mL/100g/min"),
+    "mean_right_gm_cbf": ("Right grey-matter CBF", "mL/100g/min"),
+    "mean_pvgm_cbf": ("Pure grey-matter CBF", "mL/100g/min"),
+    "mean_pvwm_cbf": ("Pure white-matter CBF", "mL/100g/min"),
+    "mean_lesion_cbf": ("Lesion CBF", "mL/100g/min"),
     "mean_brain_cbf": ("Brain CBF", "mL/100g/min"),
     "brain_att": ("Brain transit time", "s"),
     "max_com_shift": ("Largest shift", "voxels"),
@@ -31,7 +37,12 @@ MEASURES = {
     "uncrushed_overestimate": ("Uncrushed excess, grey", "%"),
     "uncrushed_overestimate_brain": ("Uncrushed excess, brain", "%"),
     "transfer_correlation": ("Fit to laser Doppler", "r"),
+    "distortion_shift": ("Distortion", "voxels"),
+    "blur_z": ("Blur along the third axis", "mm"),
     "brain_volume": ("Brain volume", "L"),
+    "gray_volume": ("Grey-matter volume", "L"),
+    "white_volume": ("White-matter volume", "L"),
+    "template_fit": ("Fit to the template", "r"),
 }
 
 
