@@ -105,7 +105,7 @@ def segmentation_doubts(found: Findings, levels: Levels | None = None) -> list[D
         f"{gray_share:.0%} of its tissue is grey matter": not _GRAY_SHARE[0] <= gray_share <= _GRAY_SHARE[1],
         f"{found.fluid_share:.0%} of its brain is CSF": found.fluid_share > _MOST_FLUID,
         f"its tissues correlate with the template's by {found.template_fit:.2f}": found.template_fit < _LEAST_FIT,
-        f"its hemispheres' tissue differs by {found.tissue_asymmetry:.0%}": found.asymmetry > _MOST_ASYMMETRY,
+        f"its hemispheres' tissue differs by {found.tissue_asymmetry:.0%}": found.tissue_asymmetry > _MOST_ASYMMETRY,
         f"its field of view cuts through {found.cut_area:.0f} cm² of brain": found.cut_area > _LARGEST_CUT,
         "its grey and white matter hardly differ": bool(
             levels and levels.white - levels.gray < _LEAST_CONTRAST * levels.noise
