@@ -14,10 +14,11 @@ from aslflow.interfaces.base import File, InputMultiObject, Inputs, Outputs, Ste
 from aslflow.methods.distortion import phase_map
 from aslflow.methods.distortion.opposite_pair import fit_pair
 from aslflow.methods.distortion.placement import Field, Placement, place_field
-from aslflow.methods.distortion.unwarping import Epi, PhaseEncoding, covered, slope_along, unwarp_mask, unwarp_series
+from aslflow.methods.distortion.unwarping import Epi, PhaseEncoding, slope_along, unwarp_mask, unwarp_series
 from aslflow.methods.grid import Array, extent, is_human_sized, same_grid
 from aslflow.methods.masking.brain_mask import brain_mask
 from aslflow.methods.masking.reference_image import series_reference
+from aslflow.methods.motion.interpolation import covered
 from aslflow.record import Record
 
 # Corrected pairs of one contrast correlate by over 0.9 in the head. Under this, they show something else.

@@ -20,12 +20,13 @@ from aslflow.interfaces.base import (
 )
 from aslflow.interfaces.distortion import encoding_input, field_input
 from aslflow.interfaces.series import checked_series, find_brain
-from aslflow.methods.distortion.unwarping import PhaseEncoding, covered, unwarp, unwarp_series
+from aslflow.methods.distortion.unwarping import PhaseEncoding, unwarp, unwarp_series
 from aslflow.methods.grid import Array
 from aslflow.methods.masking.reference_image import align_to_reference, covered_share, onto_grid, series_reference
 from aslflow.methods.motion import realignment, slice_bands
 from aslflow.methods.motion.center_of_mass import center_of_mass_shifts, comparable_volumes
 from aslflow.methods.motion.contrasts import Contrasts
+from aslflow.methods.motion.interpolation import covered
 from aslflow.record import Record
 
 # Kida's limit for the centre of mass (voxels).

@@ -10,6 +10,9 @@ from aslflow.methods.grid import Array, voxel_sizes
 from aslflow.methods.masking.reference_image import fill_gaps, find_reference_brain, reference_mask, series_reference
 from aslflow.record import Record
 
+# Fewer than this are a bright speck, and no brain.
+_FEWEST_VOXELS = 4
+
 
 def checked_series(
     file: str, acquisition: Acquisition | None, partner: str | None = None, finite: bool = True
@@ -33,7 +36,7 @@ def find_brain(image: Image, acquisition: Acquisition | None, file: str) -> Arra
 
 
 def _checked(mask: Array) -> Array:
-    if mask.sum() < 4:
+    if mask.sum() < _FEWEST_VOXELS:
         raise InputError("no brain can be found in the image", "check the conversion from DICOM")
     return mask
 
@@ -94,7 +97,8 @@ class BrainMask(Step):
     input_spec, output_spec = _MaskInputs, _MaskOutputs
 
     def _run(self, record: Record) -> None:
-        (series, affine), acquisition = load_series(self.inputs.in_file), self.inputs.acquisition
+        series, affine = load_series(self.inputs.in_file)
+        acquisition = self.inputs.acquisition
         m0 = load_volume(self.inputs.m0_series_file).data if self.given("m0_series_file") else None
         brain = find_reference_brain(series, acquisition, m0, voxel_sizes(affine))
         mask = _checked(brain.mask & ~load_mask(self.inputs.gaps_file) if self.given("gaps_file") else brain.mask)

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aslflow.methods.distortion.unwarping import Epi, covered, regrid, unwarp
+from aslflow.methods.distortion.unwarping import Epi, regrid, unwarp
 from aslflow.methods.grid import Array, voxel_sizes
+from aslflow.methods.motion.interpolation import covered
 from aslflow.methods.motion.rigid_registration import LEAST_IN_COMMON, ContrastTarget, Fit, can_register, centered_frame
 
 # A misplaced field misleads the registration a little; after a second round it no longer does.

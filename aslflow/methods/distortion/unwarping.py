@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aslflow.methods.grid import Array, inside, transform_points, voxel_sizes
+from aslflow.methods.grid import Array, transform_points, voxel_sizes
 from aslflow.methods.motion.interpolation import Spline
 
 # Where a field would fold the image, or nearly, signal has piled up and cannot be put back: J is kept above this.
@@ -20,6 +20,8 @@ LEAST_JACOBIAN = 0.1
 PARALLEL = 0.8
 # The standard deviation of a box of unit width.
 _BOX_SIGMA = 0.29
+# Voxels that are this many times smaller than the result's are blurred before they are sampled.
+_MUCH_SMALLER = 1.5
 
 
 @dataclass(frozen=True)
@@ -139,7 +141,7 @@ def unwarp_series(
     stretch = jacobian(field, encoding, matrices[0])
     # Smaller voxels are first blurred to the result's size, or the noise and detail between the samples would alias.
     coarseness = 1 / voxel_sizes(np.linalg.inv(matrices[0]))
-    sigma = _BOX_SIGMA * np.sqrt(np.where(coarseness < 1.5, 0, coarseness**2 - 1))
+    sigma = _BOX_SIGMA * np.sqrt(np.where(coarseness < _MUCH_SMALLER, 0, coarseness**2 - 1))
     for index, matrix in enumerate(matrices):
         values = Spline(series[..., index], sigma)(transform_points(matrix, voxels) + shifts)
         values = values.reshape(field.shape, order="F")
@@ -155,9 +157,3 @@ def regrid(volume: Array, to_source: Array, shape: tuple[int, ...]) -> Array:
 def unwarp_mask(mask: Array, field: Array, encoding: PhaseEncoding, share: float = 0.5) -> Array:
     """The undistorted voxels that take at least this share of their signal from within a distorted mask."""
     return np.ascontiguousarray(unwarp(mask.astype(np.float32), field, encoding, is_signal=False) >= share)
-
-
-def covered(shape: tuple[int, ...], to_source: Array, source_shape: tuple[int, ...], margin: float = 1.0) -> Array:
-    """Which voxels of a grid lie within `margin` voxels of another's field of view."""
-    voxels = transform_points(to_source, np.indices(shape[:3]).reshape(3, -1))
-    return inside(source_shape, voxels, margin).reshape(shape[:3])

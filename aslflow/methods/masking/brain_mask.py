@@ -160,8 +160,9 @@ def _eroded_core(tissue: Array, zooms: Array, radius: float) -> Array:
     if tissue.all() or not tissue.any():
         return tissue
     box = bounding_box(tissue, 1)
-    depth = ndimage.distance_transform_edt(tissue[box], zooms)
-    deep = depth > min(max(radius, 1.01 * zooms.min()), 0.5 * depth.max())
+    radius = max(radius, 1.01 * zooms.min())
+    depth = _distance_to(~tissue[box], zooms, 2 * radius)
+    deep = depth > min(radius, 0.5 * depth.max())
     labels, _ = ndimage.label(deep)
     sizes = np.bincount(labels[deep], minlength=1)
     core = np.zeros_like(tissue)
@@ -170,12 +171,30 @@ def _eroded_core(tissue: Array, zooms: Array, radius: float) -> Array:
     return core
 
 
+def _distance_to(mask: Array, zooms: Array, reach: float) -> Array:
+    """The Euclidean distance transform (mm): exact up to `reach`, and above it elsewhere.
+
+    For the few voxels that matter here, trying each step along each axis is several times faster than scipy's.
+    """
+    squared = np.where(mask, np.float32(0), np.float32(np.inf))
+    for _ in range(3):
+        # Each axis in turn comes first, where a step is a slice of whole planes.
+        source = np.ascontiguousarray(np.moveaxis(squared, 2, 0))
+        zooms = np.roll(zooms, 1)
+        squared = source.copy()
+        for step in range(1, min(int(reach / zooms[0]) + 1, len(source))):
+            farther = source + np.float32((step * zooms[0]) ** 2)
+            np.minimum(squared[step:], farther[:-step], out=squared[step:])
+            np.minimum(squared[:-step], farther[step:], out=squared[:-step])
+    return np.sqrt(squared)
+
+
 def _within_reach(mask: Array, zooms: Array, reach: float) -> Array:
     """The mask dilated by a ball of this radius (mm)."""
     near = np.zeros_like(mask)
     if mask.any():
         box = bounding_box(mask, reach / zooms)
-        near[box] = ndimage.distance_transform_edt(~mask[box], zooms) <= reach
+        near[box] = _distance_to(mask[box], zooms, reach) <= reach
     return near
 
 

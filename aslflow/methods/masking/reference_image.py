@@ -5,15 +5,33 @@ from typing import NamedTuple
 import numpy as np
 
 from aslflow.methods.acquisition import Acquisition
-from aslflow.methods.grid import Array, average_onto, divide, grid_points, inside, resample, voxel_sizes
+from aslflow.methods.grid import Array, average_onto, divide, resample, voxel_sizes
 from aslflow.methods.masking.brain_mask import brain_mask, difference_mask, suppressed_mask
+from aslflow.methods.motion.interpolation import covered, move_volume
 from aslflow.methods.motion.rigid_registration import ContrastTarget, can_register, centered_frame
+
+# Up to this turn (rad), a volume on the same grid is moved one axis at a time.
+_SMALL_TURN = 0.2
+# Voxels that are this many times smaller are averaged, and not interpolated.
+_MUCH_SMALLER = 1.5
 
 
 def fill_gaps(series: Array, used: Array) -> tuple[Array, Array]:
-    """The series with each voxel's mean in place of its NaN; and the voxels that had any in a used volume.
+    """Put each voxel's mean in place of its NaN. A 0 would pass for a huge difference, and spread in realignment.
 
-    A 0 in their place would pass for a huge difference, and spread to its neighbours in realignment.
+    Parameters
+    ----------
+    series : array
+        The volumes.
+    used : array of bool
+        Those of them that count.
+
+    Returns
+    -------
+    filled : array
+        The series.
+    gaps : array of bool
+        The voxels that lacked a value in a used volume.
     """
     if np.isfinite(series.sum(dtype=np.float32)):
         return series, np.zeros(series.shape[:3], dtype=bool)
@@ -24,7 +42,23 @@ def fill_gaps(series: Array, used: Array) -> tuple[Array, Array]:
 
 
 def series_reference(series: Array, acquisition: Acquisition | None, with_m0: bool = True) -> tuple[Array, bool]:
-    """A mean image, and whether it shows static tissue and not perfusion."""
+    """Average the volumes that show a series' anatomy best.
+
+    Parameters
+    ----------
+    series : array
+        The volumes.
+    acquisition : Acquisition or None
+        Without one, all the volumes are averaged.
+    with_m0 : bool
+        Whether M0 volumes may serve. Else the brightest timing's controls do, or the differences.
+
+    Returns
+    -------
+    image : array
+    static : bool
+        Whether it shows static tissue, and not perfusion.
+    """
     if acquisition is None:
         return np.abs(series).mean(axis=3), True
     if with_m0 and "m0scan" in acquisition.volume_types:
@@ -70,14 +104,28 @@ class ReferenceBrain(NamedTuple):
 
 
 def find_reference_brain(series: Array, acquisition: Acquisition, m0: Array | None, zooms: Array) -> ReferenceBrain:
-    """The brain of a realigned series, from the best image that there is."""
+    """Find the brain of a realigned series, in the best image that there is.
+
+    Parameters
+    ----------
+    series : array
+        The volumes.
+    acquisition : Acquisition
+        What they are.
+    m0 : array or None
+        The mean M0 on their grid.
+    zooms : array
+        The voxel's edges (mm).
+
+    Returns
+    -------
+    ReferenceBrain
+    """
     own, static = series_reference(series, acquisition, with_m0=m0 is None)
     if m0 is None and not static:
         return ReferenceBrain(difference_mask(own, zooms), own, None)
-    reference, perfusion = (
-        own if m0 is None else m0,
-        rough_perfusion(series, acquisition) if acquisition.has_pairs else own,
-    )
+    reference = own if m0 is None else m0
+    perfusion = rough_perfusion(series, acquisition) if acquisition.has_pairs else own
     suppressed = acquisition.suppressed and m0 is None and "m0scan" not in acquisition.volume_types
     mask = suppressed_mask(own, perfusion, zooms) if suppressed else brain_mask(reference, zooms)
     # Where a converter or the scanner blanked the series, there is no measurement.
@@ -92,7 +140,22 @@ def align_to_reference(
     mask: Array,
     across: int | None = None,
 ) -> Array:
-    """The matrix from the reference's voxels to the volume's: by their headers, and by any real motion."""
+    """Align a volume of any contrast and grid to a reference: by their headers, and by any real motion.
+
+    Parameters
+    ----------
+    volume, affine : array
+        The moving image, and the matrix from its voxels to mm.
+    reference, reference_affine, mask : array
+        The same of the reference, and its brain.
+    across : int, optional
+        An axis along which the reference's contrast changes from slice to slice.
+
+    Returns
+    -------
+    array of shape (4, 4)
+        From the reference's voxels to the volume's.
+    """
     by_header = np.linalg.inv(affine) @ reference_affine
     if not can_register(reference.shape):
         return by_header
@@ -109,14 +172,17 @@ def onto_grid(series: Array, to_source: Array, shape: tuple[int, ...], order: in
     """Resample each volume once: by splines, or by averaging where its voxels are smaller."""
     if _is_identity(to_source, series, shape):
         return series
-    order = order if voxel_sizes(to_source).max() < 1.5 else 1
+    if order == 3 and series.shape[:3] == shape[:3] and np.abs(to_source[:3, :3] - np.eye(3)).max() < _SMALL_TURN:
+        moved = np.stack([move_volume(series[..., index], to_source).T for index in range(series.shape[3])]).T
+        return moved * covered(shape, to_source, series.shape)[..., None]
+    order = order if voxel_sizes(to_source).max() < _MUCH_SMALLER else 1
     volumes = [average_onto(series[..., index], to_source, shape, order) for index in range(series.shape[3])]
     return np.stack(volumes, axis=3)
 
 
 def covered_share(mask: Array, to_source: Array, source_shape: tuple[int, ...]) -> float:
     """How much of a mask lies within another image's field of view."""
-    return float(inside(source_shape, grid_points(mask.shape, to_source)[:, mask.ravel()], margin=1.0).mean())
+    return float(covered(mask.shape, to_source, source_shape)[mask].mean())
 
 
 def _is_identity(matrix: Array, source: Array, shape: tuple[int, ...]) -> bool:

@@ -165,3 +165,13 @@ def _line_starts(shape: tuple[int, ...], axis: int) -> Array:
     lines = tuple(1 if other == axis else size for other, size in enumerate(shape))
     i, j, k = np.indices(lines, np.int32, sparse=True)
     return (i * shape[1] + j) * shape[2] + k
+
+
+def covered(shape: tuple[int, ...], to_source: Array, source_shape: tuple[int, ...], margin: float = 1.0) -> Array:
+    """Which voxels of a grid lie within `margin` voxels of the outermost centres of another."""
+    i, j, k = np.indices(shape[:3], dtype=np.float32, sparse=True)
+    within = np.ones(shape[:3], dtype=bool)
+    for row, size in zip(to_source[:3].tolist(), source_shape):
+        from_middle = (row[0] * i + row[1] * j) + (row[2] * k + row[3] - (size - 1) / 2)
+        within &= np.abs(from_middle) <= (size - 1) / 2 + margin + 1e-3
+    return within

@@ -18,8 +18,10 @@ from aslflow.methods.motion.interpolation import Spline, smooth
 # Fewer slices than this say nothing reliable about motion through the plane.
 MIN_SLICES = 5
 _MAX_STEPS = 40
-# A fit ends with a step under this (voxels). The next step would be about a tenth of it.
-_LAST_STEP = 3e-3
+# A fit ends with a step under this (voxels). On three real series, going on moved the result by 0.001 to 0.004 mm,
+# and another choice of points by 0.01 to 0.02 mm. With local gains the steps shrink far more slowly.
+_LAST_STEP = 0.06
+_LAST_LOCAL_STEP = 3e-3
 # At least this many points are compared, and under twice as many. Local gains use up much of their information.
 _POINTS = 4000
 _POINTS_WITH_LOCAL_GAINS = 10000
@@ -36,6 +38,8 @@ _SHARED_FLOOR = 0.02
 # Across contrasts: the blur (voxels) of the search from afar, and that of the last fit.
 _COARSE_BLUR = 2.0
 _FINE_BLUR = 0.8
+# If the two end this close (voxels), the last fit would only find the same minimum again.
+_SAME_MINIMUM = 0.5
 # The explained share above which a fit needs no search from afar, and below which it has failed. The M0 of five real
 # series gave 0.82 to 0.99, and 0.36 to 0.61 when it was mirrored from front to back.
 _SURELY_ALIGNED = 0.9
@@ -134,6 +138,7 @@ class Target:
         self._voxel = zooms[self._thick].mean()
         self._sigma = blur * self._thick * np.minimum(1.0, self._voxel / zooms)
         self._order = 2 if local else 3
+        self._last_step = (_LAST_LOCAL_STEP if local else _LAST_STEP) * self._voxel
         self._shape = volume.shape
         # A block spans the blur's whole kernel. The hundredth keeps voxels off its faces.
         block = np.full(3, 2 * round(3 * blur) + 0.01)
@@ -171,7 +176,7 @@ class Target:
                 robustness = _cauchy_weights(left)
             update = rigid_matrix(step)
             matrix = matrix @ np.linalg.inv(update)
-            if self.displacement(update) < _LAST_STEP * self._voxel:
+            if self.displacement(update) < self._last_step:
                 break
         return Fit(matrix, residual, explained)
 
@@ -266,7 +271,10 @@ class ContrastTarget:
         fit = self._fine.register(volume)
         if fit.explained >= _SURELY_ALIGNED:
             return fit
-        from_afar = self._fine.register(volume, self._coarse.register(volume).matrix)
+        start = self._coarse.register(volume).matrix
+        if self._fine.displacement(np.linalg.inv(fit.matrix) @ start) < _SAME_MINIMUM * self._reference[2].min():
+            return fit
+        from_afar = self._fine.register(volume, start)
         return max(fit, from_afar, key=lambda candidate: candidate.explained)
 
     def register(self, volume: Array) -> tuple[Array, float]:
@@ -282,4 +290,8 @@ class ContrastTarget:
     def find_real_motion(self, volume: Array) -> Array | None:
         """The transform, or None where it is no larger than contrast alone could make it."""
         matrix, doubt = self.register(volume)
-        return matrix if self._fine.displacement(matrix) > max(doubt, _LAST_STEP * self._reference[2].min()) else None
+        return (
+            matrix
+            if self._fine.displacement(matrix) > max(doubt, _LAST_LOCAL_STEP * self._reference[2].min())
+            else None
+        )
