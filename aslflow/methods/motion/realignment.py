@@ -132,8 +132,10 @@ def _align_groups(series: Array, mask: Array, zooms: Array, contrasts: Contrasts
         return found
     target = ContrastTarget(firsts[anchor], mask, zooms, contrasts.across)
     for group in set(firsts) - {anchor}:
-        matrix, limit = target.register(firsts[group])
-        found[group] = matrix, max(limit, _BETWEEN_GROUPS * float(zooms.max()))
+        matrix, doubt, worst_doubt = target.register(firsts[group])
+        # Twice the limit counts as real motion. Near the null of a suppressed series, contrast alone gets that far
+        # through the slab, unless the limit allows for the worst direction.
+        found[group] = matrix, max(doubt, worst_doubt / 2, _BETWEEN_GROUPS * float(zooms.max()))
     return found
 
 

@@ -54,6 +54,14 @@ class Fit(NamedTuple):
     explained: float
 
 
+class Alignment(NamedTuple):
+    """A transform, and the shifts (mm) that a difference in contrast could pass for: in general, and at worst."""
+
+    matrix: Array
+    doubt: float
+    worst_doubt: float
+
+
 def can_register(shape: tuple[int, ...]) -> bool:
     """Whether a grid has at least a plane's worth of voxels to show motion in."""
     return sum(size >= MIN_SLICES for size in shape[:3]) >= 2
@@ -277,19 +285,16 @@ class ContrastTarget:
         from_afar = self._fine.register(volume, start)
         return max(fit, from_afar, key=lambda candidate: candidate.explained)
 
-    def register(self, volume: Array) -> tuple[Array, float]:
-        """The transform, and the shift (mm) that the difference in contrast could pass for.
-
-        Where the two volumes have too little in common, the transform is the identity and the shift infinite.
-        """
+    def register(self, volume: Array) -> Alignment:
+        """Register a volume. If it has too little in common with the reference, it stays, and any shift is in doubt."""
         fit = self.best_fit(volume)
         if fit.explained < LEAST_IN_COMMON:
-            return np.eye(4), np.inf
-        return fit.matrix, self._fine.as_shift(fit.residual)
+            return Alignment(np.eye(4), np.inf, np.inf)
+        return Alignment(fit.matrix, self._fine.as_shift(fit.residual), self._fine.most_mistaken(fit.residual))
 
     def find_real_motion(self, volume: Array) -> Array | None:
         """The transform, or None where it is no larger than contrast alone could make it."""
-        matrix, doubt = self.register(volume)
+        matrix, doubt, _ = self.register(volume)
         return (
             matrix
             if self._fine.displacement(matrix) > max(doubt, _LAST_LOCAL_STEP * self._reference[2].min())

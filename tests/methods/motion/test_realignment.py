@@ -109,4 +109,4 @@ def test_another_contrast_is_registered_from_afar_and_noise_is_not():
     found = target.find_real_motion(np.sqrt(head((14, -10, 0), (0, 0, 8))))
     assert rigid_parameters(found[None])[0] == approx([14, -10, 0, 0, 0, np.radians(8)], abs=0.3)
     assert target.find_real_motion(np.sqrt(STILL)) is None
-    assert target.register(np.random.default_rng(0).uniform(size=SHAPE))[1] == np.inf
+    assert target.register(np.random.default_rng(0).uniform(size=SHAPE)).doubt == np.inf
