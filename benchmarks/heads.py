@@ -113,12 +113,12 @@ def tilted(t1w, labels):
     return Image(t1w.data, turn @ t1w.affine), labels
 
 
-def _regridded(t1w, labels, zooms):
+def _regridded(t1w, labels, zooms, order=3):
     steps = np.array(zooms) / t1w.zooms
     shape = tuple((labels.shape / steps).astype(int))
     # A larger voxel also averages over more.
     blurred = ndimage.gaussian_filter(t1w.data, 0.35 * np.sqrt(np.maximum(steps**2 - 1, 0)))
-    data = np.maximum(ndimage.affine_transform(blurred, np.diag(steps), output_shape=shape, order=3), 0)
+    data = np.maximum(ndimage.affine_transform(blurred, np.diag(steps), output_shape=shape, order=order), 0)
     return Image(data, t1w.affine @ np.diag([*steps, 1])), ndimage.affine_transform(
         labels, np.diag(steps), 0, shape, order=0
     )
@@ -126,6 +126,11 @@ def _regridded(t1w, labels, zooms):
 
 def fine(t1w, labels):
     return _regridded(t1w, labels, (1.2, 1.2, 1.2))
+
+
+def interpolated(t1w, labels):
+    """Linear interpolation blurs too."""
+    return _regridded(t1w, labels, (1.5, 1.5, 1.5), order=1)
 
 
 def coarse(t1w, labels):
@@ -137,5 +142,5 @@ def thick_slices(t1w, labels):
 
 
 # After these the head should have the volumes that it had; after the others it need only be found.
-SAME_VOLUMES = (biased, fine, coarse, thick_slices)
+SAME_VOLUMES = (biased, fine, interpolated, coarse, thick_slices)
 VARIANTS = (*SAME_VOLUMES, bright_scalp, long_neck, defaced, stripped, large_ventricles, mp2rage, tilted)

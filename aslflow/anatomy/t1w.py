@@ -30,10 +30,12 @@ _WHITE_LEVEL = 1000.0
 _AFFINE_ERROR, _WARP_ERROR = 3.0, 1.5
 # Deeper than this (mm) in the brain there is no bone.
 _INTERIOR = -15.0
-# Against noise, a voxel's intensity is pulled towards that of its surroundings (standard deviation, mm). In
-# the thin cortex the pull is slight, and falls with the voxel's size (mm); the deep nuclei are large and faint.
+# Against noise, a voxel's intensity is pulled towards that of its surroundings (standard deviation, mm). The
+# deep nuclei are large and faint. In the thin cortex the pull is slight and follows the image's `_detail`, which is
+# 1.4 at 1 mm, 1.2 in a sharp scan at 2 mm, and under 1 in a coarse or interpolated one: so all get alike volumes.
+# Below 0 it sharpens.
 _SURROUNDINGS = 1.5
-_CORTEX_PULL = {1.0: 0.35, 2.0: 0.2, 3.0: 0.0}
+_CORTEX_PULL = {0.95: -0.1, 1.2: 0.13, 1.4: 0.28}
 _NUCLEUS_PULL = 0.7
 # The fractions are found for so many voxels at a time, which bounds the memory.
 _CHUNK = 500_000
@@ -175,9 +177,11 @@ def _fractions(corrected: Image, mask: Array, found: _Pass, to_working: Array) -
     near_tissue = ndimage.binary_dilation(found.tissue).view(np.uint8)
     box = bounding_box(mask, 3)
     corner = np.array([[side.start] for side in box])
-    cortex_pull = np.interp(np.cbrt(corrected.zooms.prod()), list(_CORTEX_PULL), list(_CORTEX_PULL.values()))
     own = corrected.data[box]
     around = ndimage.gaussian_filter(own, _SURROUNDINGS / corrected.zooms, truncate=2.5)
+    cortex_pull = np.interp(
+        _detail(own, around, mask[box], corrected.zooms), list(_CORTEX_PULL), list(_CORTEX_PULL.values())
+    )
     fractions = np.zeros((*mask.shape, 3), dtype=np.float32, order="F")
     voxels = np.array(np.nonzero(mask[box]), dtype=np.int32)
     for chunk in np.array_split(voxels, 1 + voxels.shape[1] // _CHUNK, axis=1):
@@ -193,3 +197,10 @@ def _fractions(corrected: Image, mask: Array, found: _Pass, to_working: Array) -
         1,
     )
     return fractions
+
+
+def _detail(image: Array, smoothed: Array, mask: Array, zooms: Array) -> float:
+    """What the smoothing took from the brain's inside, over what twice its width takes next."""
+    broad = ndimage.gaussian_filter(image, 2 * _SURROUNDINGS / zooms, truncate=2.5)
+    inner = ndimage.minimum_filter(mask, 2 * np.ceil(2 * _SURROUNDINGS / zooms).astype(int) + 1)
+    return float(np.abs(image - smoothed)[inner].sum() / (np.abs(smoothed - broad)[inner].sum() + 1e-30))

@@ -9,7 +9,7 @@ from aslflow.methods.grid import Array
 from aslflow.methods.tissue.mixture import DEEP, FLUID, WHITE, Mixture
 
 # Mixed voxels are brighter than pure fluid, which so lies at this percentile of its class.
-_FLUID_RANK = 10
+_FLUID_RANK = 5
 # The cortex is thick where its smoothed prior has this share of the highest: in a sixth of the brain.
 _THICK_CORTEX = 0.85
 # White matter is darker under the cortex than in the depth, by about its own standard deviation. The boundary
