@@ -6,6 +6,7 @@ Each line is a model's name and its class in `aslflow/methods/models/`. `--model
 MODELS = {
     "scanner": "scanner.ScannerMap",
     "vsasl": "velocity_selective.VelocitySelective",
+    "multi-echo": "multi_echo.MultiEcho",
     "look-locker": "look_locker.LookLocker",
     "fair-t1": "fair_t1.FairT1",
     "steady-state": "steady_state.SteadyState",

@@ -12,6 +12,9 @@ from scipy.optimize import curve_fit
 from aslflow.bids import find_runs
 from aslflow.bids.images import load_series, load_volume
 from aslflow.methods import Constants, KineticModel, fit_transit_time
+from aslflow.methods.grid import unmask
+from aslflow.methods.models.look_locker import LookLockerSignal
+from aslflow.methods.models.multi_echo import EchoSignal
 from aslflow.methods.subtraction.schemes import pair_volumes
 from benchmarks.measure import peak_memory, python, shared
 
@@ -116,3 +119,66 @@ def split_half(folder):
         yield f"{name}: SD of CBF between halves", deviation, "≤", limit
         yield f"{name}: differences within ±1.96 SD (%)", covered, "≥", 93
         yield f"{name}: the same", covered, "≤", 97
+
+
+def _kinetics(time, duration, att, rate):
+    """The kinetic curve of PCASL for unit flow, in per cent of M0."""
+    arrived = np.exp(-rate * np.maximum(time - duration - att, 0)) - np.exp(-rate * np.maximum(time - att, 0))
+    return 100 * 2 * 0.85 / 0.9 / 6000 * np.exp(-att / 1.65) * arrived / rate
+
+
+def _look_locker(time, cbf, att):
+    rate = 1 / 1.3 + cbf / 5400
+    signal, lost, kept = cbf * _kinetics(time, 1.8, att, rate), 0.0, np.exp(-0.3 * rate)
+    for phase in range(len(time)):
+        signal[phase] -= lost
+        lost = (lost + 0.1808 * signal[phase]) * kept
+    return signal
+
+
+def _time_encoded(time, cbf, att):
+    return cbf * _kinetics(time, 0.4, att, 1 / 1.3 + cbf / 5400)
+
+
+def _several_echoes(time, cbf, att, tex):
+    rate, leaving, decay = 1 / 1.3 + cbf / 5400, 1 / 1.65 + 1 / tex, 1 / 0.165 + 1 / tex
+    blood = _kinetics(time, 1.0, att, leaving)
+    tissue = (_kinetics(time, 1.0, att, rate) - blood) / (tex * (leaving - rate))
+    in_tissue, in_blood = np.exp(-ECHOES / 0.085), np.exp(-decay * ECHOES)
+    return cbf * (blood * in_blood + tissue * in_tissue + blood * (in_tissue - in_blood) / (tex * (decay - 1 / 0.085)))
+
+
+ECHOES = np.tile([0.014, 0.042, 0.07, 0.11, 0.16, 0.22], 5)
+# Each sequence's model, and the same as a user would write it for scipy.
+SEQUENCES = {
+    "Look-Locker": (
+        LookLockerSignal(False, 0.2 + 0.3 * np.arange(8), np.full(8, 1.8), Constants(), flip_angle=35),
+        _look_locker,
+    ),
+    "time-encoded": (KineticModel(False, 0.2 + 0.4 * np.arange(7), np.full(7, 0.4), Constants()), _time_encoded),
+    "several echoes": (
+        EchoSignal(False, np.repeat([0.2, 0.6, 1.0, 1.4, 1.9], 6), np.ones(30), Constants(), echoes=ECHOES),
+        _several_echoes,
+    ),
+}
+
+
+def _speed_over_scipy(model, signal):
+    """On the phantom's brain, with the noise of its mean differences."""
+    root = shared("phantoms/pcasl-multi/derivatives/truth")
+    _, m0, mask = phantom_curves()
+    cbf, att = (load_volume(root / f"{name}.nii.gz").data[mask, None] for name in ("cbf", "att"))
+    ratio = cbf * model.in_tissue(att, 0.78) + np.random.default_rng(0).normal(0, 0.0014, (len(cbf), len(model.times)))
+    deltam = unmask(ratio, mask) * m0[..., None]
+    curves = 100 * ratio[:: len(ratio) // 300]
+    count = 3 if isinstance(model, EchoSignal) else 2
+    limits = {"p0": (50, 1.0, 0.3)[:count], "bounds": ((0, 0, 0.04)[:count], (300, 2.6, 2.2)[:count])}
+    with warnings.catch_warnings(action="ignore"):
+        theirs = processor_time(lambda: [curve_fit(signal, model.times, y, max_nfev=5000, **limits) for y in curves])
+    ours = processor_time(lambda: fit_transit_time(deltam, m0, model, mask, (3.5, 3.5, 4)), 2)
+    return theirs / len(curves) / (ours / len(ratio))
+
+
+def sequence_fits(folder):
+    for name, (model, signal) in SEQUENCES.items():
+        yield f"{name}: voxels a second over those of scipy's curve_fit", _speed_over_scipy(model, signal), "≥", 200

@@ -83,7 +83,7 @@ def measured_tissue(step: Step, brain: Brain, record: Record, calibrated: bool =
         r1 = brain.values(step.inputs.r1_file)
         record.add_constant("TissueR1", "the R1 map", "data")
     elif step.given("fractions_file") and not step.inputs.one_t1:
-        t1 = kinetics.t1_of_mixture(brain.rows(step.inputs.fractions_file), *assumed)
+        t1 = kinetics.by_label_share(brain.rows(step.inputs.fractions_file), *assumed)
         record.add_constant("T1White", round(assumed[1], 3), "default")
         record.add_constant("TissueR1", "the tissue fractions", "data")
         record.methods.append("Each voxel's T1 followed from its fractions of grey and white matter.")
@@ -147,7 +147,8 @@ class FlowStep(Step):
     ) -> tuple[float, str]:
         """Write CBF and its time series; return the factor that was applied, and the units."""
         brain = data.brain
-        scale, units = (1.0, CBF_UNITS) if absolute else (1 / (abs(cbf.mean()) or 1.0), "relative to the brain's mean")
+        scale = 1.0 if absolute else 1 / (abs(cbf.mean()) or 1.0)
+        units = CBF_UNITS if absolute else "relative to the brain's mean"
         if not absolute:
             record.notes.append("there is no usable M0, so no absolute CBF: flow is normalised to a brain mean of 1")
         cbf_file = brain.save("cbf", cbf * scale)

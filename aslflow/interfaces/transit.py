@@ -65,14 +65,17 @@ class FitTransitTime(FlowStep):
         model = all_models()[self.inputs.model](self.inputs.acquisition, self.constants())
         self._fit_and_save(data, model, record)
 
-    def _fit_and_save(self, data: FlowData, model: Model, record: Record, att: float | None = None) -> Fitted:
+    def _fit_and_save(
+        self, data: FlowData, model: Model, record: Record, att: float | None = None, t2: Array | None = None
+    ) -> Fitted:
+        """Fit and write the maps. `att` is a known transit time, and `t2` each voxel's T2 (s)."""
         brain = data.brain
         absolute = bool(self.given("m0_file"))
         signal = model.signal()
         transit.check_timings(signal)
         m0 = np.where(data.m0 > 0, data.m0, _NO_M0 * np.abs(data.deltam).max())
         neighbors = Neighborhood(brain.mask, brain.zooms, self._values("guide_file", brain))
-        tissue = measured_tissue(self, brain, record, absolute)
+        tissue = replace(measured_tissue(self, brain, record, absolute), t2=t2)
         noise = self._values("noise_file", brain)
         curves = measured_curves(data.deltam, m0, data.repeats, signal, tissue, neighbors, noise, data.differences, att)
         classes = brain.values(self.inputs.tissue_file) if self.given("tissue_file") else np.zeros(len(m0))
@@ -103,6 +106,8 @@ class FitTransitTime(FlowStep):
         how = "under edge-preserving spatial priors" if self.inputs.spatial_prior else "in each voxel by itself"
         if self.inputs.pooled:
             how = "with one transit time from the mean grey-matter curve [@ye1997]"
+        if self.inputs.pooled and model.fits_exchange_time:
+            how = "with the times of the mean grey-matter curve in all voxels [@ye1997]"
         fitted = "together with the transit time" if att is None else f"at a transit time of {att:g} s"
         record.methods += [model.sentence(), f"It was fitted {fitted}, {how}."]
         record.facts |= {
@@ -115,7 +120,7 @@ class FitTransitTime(FlowStep):
     ) -> Array:
         gray = classes == GRAY
         if not gray.any():
-            gray = regions.well_perfused(curves, neighbors)
+            gray = regions.well_perfused(curves.ratio, neighbors)
             if self.inputs.pooled:
                 record.notes.append("without tissue classes, the well-perfused voxels stand for grey matter")
         clean = gray & (brain.values(self.inputs.arterial_file) == 0) if self.given("arterial_file") else gray

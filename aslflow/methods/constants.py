@@ -14,9 +14,10 @@ _T1_BLOOD = (1.35, 1.65, 1.914, 2.087)
 _T1_GRAY = (1.19, 1.3, 1.35, 1.93)
 # Round values for white matter, at 65% of grey matter's at 3 T; its T1 rises with the field about as that does.
 _T1_WHITE = (0.70, 0.85, 0.93, 1.20)
-# Round values for grey matter; those at 3 T are the ones that ExploreASL takes.
+# Round values for grey matter and arterial blood; those at 3 T are the ones that ExploreASL takes.
 _T2_FIELDS = (1.5, 3.0, 7.0, 9.4)
 _T2_GRAY = (0.095, 0.085, 0.055, 0.042)
+_T2_BLOOD = (0.25, 0.165, 0.068, 0.045)
 _T2_STAR_GRAY = (0.065, 0.047, 0.030, 0.025)
 _EFFICIENCY = {"PCASL": 0.85, "PASL": 0.98, "CASL": 0.68}
 SUPPRESSION_PULSE_EFFICIENCY = 0.95
@@ -33,6 +34,8 @@ class Constants:
     exchange_time: float = 0.0
     mt_delta: float = 0.0
     extraction: float = 1.0
+    t2_tissue: float = 0.085
+    t2_blood: float = 0.165
 
 
 def default_constants(acquisition: Acquisition) -> Constants:
@@ -41,6 +44,8 @@ def default_constants(acquisition: Acquisition) -> Constants:
         t1_blood=t1_blood(acquisition.field_strength),
         t1_tissue=t1_gray(acquisition.field_strength),
         labeling_efficiency=labeling_efficiency(acquisition),
+        t2_tissue=t2_gray(acquisition.field_strength, spin_echo=True),
+        t2_blood=t2_blood(acquisition.field_strength),
     )
 
 
@@ -84,6 +89,11 @@ def t1_white(tesla: float) -> float:
 def t2_gray(tesla: float, spin_echo: bool) -> float:
     """T2 of grey matter (s), or its T2* under a gradient echo."""
     return float(np.interp(nominal_field(tesla), _T2_FIELDS, _T2_GRAY if spin_echo else _T2_STAR_GRAY))
+
+
+def t2_blood(tesla: float) -> float:
+    """T2 of arterial blood (s)."""
+    return float(np.interp(nominal_field(tesla), _T2_FIELDS, _T2_BLOOD))
 
 
 def labeling_efficiency(acquisition: Acquisition) -> float:

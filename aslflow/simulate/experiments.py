@@ -8,7 +8,7 @@ import numpy as np
 
 from aslflow.bids.derivatives.writing import write_table
 from aslflow.errors import InputError
-from aslflow.simulate import physics, sequences
+from aslflow.simulate import echoes, physics, sequences
 from aslflow.simulate.cohorts import crossover
 from aslflow.simulate.dataset import Blocks, Dataset
 from aslflow.simulate.fieldmaps import distortion
@@ -252,6 +252,7 @@ EXPERIMENTS: dict[str, Callable[[Dataset], None]] = {
         dual_flip,
         sequences.look_locker,
         sequences.time_encoded,
+        echoes.multi_echo,
         sequences.split_delays,
         sequences.two_echo_task,
         multiband,

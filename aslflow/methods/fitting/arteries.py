@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from aslflow.methods.fitting.curves import Curves, row_sums
-from aslflow.methods.fitting.likelihood import Batch, Search, flow_ridge, log_likelihood, relative
+from aslflow.methods.fitting.curves import Curves
+from aslflow.methods.fitting.likelihood import Batch, Search, batch_size, flow_ridge, log_likelihood, relative
 from aslflow.methods.fitting.neighbors import Neighborhood
 from aslflow.methods.grid import Array
 from aslflow.methods.models.kinetics import Signal
@@ -21,6 +21,10 @@ _FIRM_EVIDENCE = 6.0
 # Where over this share of voxels have such evidence, those that could gain this much are examined too.
 _COMMON = 0.01
 _LEAST_GAIN = 3.0
+# Those gains are for this many timings; each further one leaves half a unit of noise unexplained.
+_USUAL_TIMINGS = 6
+# Of the exchange times, every so many are tried with an artery.
+_EXCHANGE_STRIDE = 3
 # The prior probability of arterial blood is the share of voxels that firmly have it, within these limits.
 _PREVALENCE = (0.01, 0.5)
 # The sharp bolus is a poor model of a real artery, so the likelihood is tempered by this power, and the arterial
@@ -132,7 +136,7 @@ class _Comparison:
         self._weak_precision = flow_ridge(high_flow)
         self.shapes = _arterial_shapes(curves.model, float(curves.tissue.slice_delay.max()), search.transit[-1])
         # With an artery's freedom, every second point of the grid will do.
-        self._states = np.arange(len(distribution)).reshape(search.shape)[::2, ::2].ravel()
+        self._states = np.arange(len(distribution)).reshape(search.shape)[::2, ::_EXCHANGE_STRIDE].ravel()
         self._tables = np.ascontiguousarray(search.tables[:, self._states])
         self._coarse_prior = np.log(distribution[self._states] / distribution[self._states].sum())[:, None]
 
@@ -141,18 +145,30 @@ class _Comparison:
         curves = self._curves
         if not len(self.shapes.signal):
             return np.zeros(len(curves))
-        gain = 0.5 * row_sums(curves.ratio, curves.ratio, curves.precision)
-        for batch in self._search.batches():
-            fit = log_likelihood(*self._search.normal_equations(curves, batch), self._weak_precision)
-            fit += self._log_prior
+        gain = 0.5 * curves.power
+        # The exchange time hardly matters here, so a few of its values will do.
+        states = np.arange(len(self._log_prior)).reshape(self._search.shape)[:, ::_EXCHANGE_STRIDE].ravel()
+        tables, squares = (
+            np.ascontiguousarray(each[:, states]) for each in (self._search.tables, self._search.squares)
+        )
+        log_prior = self._log_prior[states] - self._log_prior[states].max()
+        weighted = curves.ratio * curves.precision
+        for batch in self._search.batches(size=batch_size(len(states))):
+            match = batch.project(tables, weighted.take(batch.voxels, axis=0))
+            power = batch.project(squares, curves.precision.take(batch.voxels, axis=0))
+            fit = log_likelihood(match, power, self._weak_precision)
+            fit += log_prior
             gain[batch.voxels] -= fit.max(axis=0)
         # Of many timings, most hold noise that no artery explains.
-        return gain + self._log_prior.max() - max(curves.ratio.shape[1] - 6, 0) / 2
+        return gain - max(curves.ratio.shape[1] - _USUAL_TIMINGS, 0) / 2
 
     def examine(self, voxels: Array) -> tuple[Array, Array, Array]:
         """The voxels in a new order; and each shape's log Bayes factor and blood volume, (shapes, voxels)."""
         nothing = np.empty((len(self.shapes.signal), 0), dtype=np.float32)
-        parts = [(batch.voxels, *self._examine(batch)) for batch in self._search.batches(voxels)]
+        parts = [
+            (batch.voxels, *self._examine(batch))
+            for batch in self._search.batches(voxels, batch_size(2 * len(self._states)))
+        ]
         order, evidence, volumes = zip((voxels[:0], nothing, nothing), *parts)
         return np.concatenate(order), np.hstack(evidence), np.hstack(volumes)
 

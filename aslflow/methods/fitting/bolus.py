@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from aslflow.methods.fitting.curves import Curves, row_sums, sample_of
+from aslflow.methods.fitting.curves import Curves, sample_of
 from aslflow.methods.fitting.likelihood import Search, log_likelihood, relative
 from aslflow.methods.fitting.neighbors import Neighborhood
 from aslflow.methods.fitting.surroundings import local_means
@@ -97,7 +97,7 @@ def _marginal_likelihood(curves: Curves) -> float:
     search = Search(curves)
     batch = search.batch(np.arange(len(curves)))
     fit = log_likelihood(*search.normal_equations(curves, batch), 1e-30)
-    noise_alone = 0.5 * row_sums(curves.ratio, curves.ratio, curves.precision)[batch.voxels] - curves.ratio.shape[1] / 2
+    noise_alone = 0.5 * curves.power[batch.voxels] - curves.ratio.shape[1] / 2
     outlier = noise_alone - _OUTLIER
     np.maximum(fit, outlier, out=fit)
     peak = fit.max(axis=0)

@@ -16,8 +16,8 @@ SAMPLE_SIZE = 2000
 class Exchanging(Protocol):
     """A `Signal` that also depends on the exchange time, which is then fitted too."""
 
-    def with_exchange(self, tex: Value) -> Signal:
-        """The model at this exchange time (s): a number, or a column of a row a voxel."""
+    def with_exchange(self, tex: Value, t2: Value | None = None) -> Signal:
+        """The model at this exchange time and T2 of tissue (s): numbers, or columns of a row a voxel."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,11 @@ class Curves:
         return replace(self, ratio=self.ratio[voxels], precision=self.precision[voxels], tissue=self.tissue[voxels])
 
     @property
+    def power(self) -> Array:
+        """Each voxel's squared signal-to-noise ratio, summed over the timings."""
+        return row_sums(self.ratio, self.ratio, self.precision)
+
+    @property
     def distinct_times(self) -> int:
         """How many points of the kinetic curve were sampled; the echoes of one image count once."""
         return len(set(zip(self.model.times.tolist(), self.model.durations.tolist())))
@@ -57,7 +62,7 @@ class Curves:
         """The signal of unit flow, (voxels, timings), at transit and exchange times (s) and an estimate of flow."""
         model = self.model
         if tex is not None and isinstance(model, Exchanging):
-            model = model.with_exchange(tex[:, None])
+            model = model.with_exchange(tex[:, None], None if tissue.t2 is None else tissue.t2[:, None])
         return tissue.signal(model, att, cbf, self.dispersion)
 
 

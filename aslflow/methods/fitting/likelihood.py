@@ -4,7 +4,9 @@ A *state* is one point of the grid: a transit time, and an exchange time where t
 are (states, voxels), in single precision, and are made for a batch of voxels at a time so that they stay in the cache.
 """
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -15,18 +17,22 @@ from aslflow.methods.models.kinetics import Tissue
 
 # Steps of about 0.05 s in a human protocol, which is about what a voxel and its neighbours resolve.
 _TRANSIT_POINTS = 64
-_TRANSIT_POINTS_WITH_EXCHANGE = 48
+# An error of 0.02 s in the transit time moves the exchange time by a tenth, so the first axis is the finer one.
+_POINTS_WITH_EXCHANGE = (72, 11)
 # Label must arrive within this share of the time to the last readout, and within this time (s).
 _LATEST_SHARE = 0.9
 _LATEST_TRANSIT = 4.0
-# Exchange times (s) from all but instant to slower than the label's decay, in steps of 33%.
-_EXCHANGE_TIMES = np.geomspace(0.035, 2.5, 16)
+# Exchange times (s) from all but instant to slower than the label's decay.
+_EXCHANGE_RANGE = (0.05, 1.8)
 # Voxels whose rates agree within this share use one table, which moves a transit time by 0.01 s at most.
 _RATE_STEP = 0.04
 # The numbers in one array of a batch: a few such arrays fit a processor's second-level cache.
 _BATCH_SIZE = 2**16
+_FEWEST_VOXELS = 64
 # Log-likelihoods are cut off this far below their peak: smaller numbers would be denormal, and slow.
 _DEPTH = 60.0
+# On two axes, the grid follows a likelihood whose standard deviation is this many steps.
+_NARROWEST = 0.45
 # The weak prior on flow has a standard deviation of this many times a high flow.
 _FLOW_PRIOR_WIDTH = 2.0
 
@@ -51,8 +57,8 @@ class Search:
     Parameters
     ----------
     curves : Curves
-    points : int, optional
-        The number of transit times.
+    points : (int, int), optional
+        The number of transit times and of exchange times.
 
     Attributes
     ----------
@@ -61,16 +67,18 @@ class Search:
     tables, squares : the signal of unit flow and its square, (tables, states, timings).
     """
 
-    def __init__(self, curves: Curves, points: int | None = None):
-        self.exchange = _EXCHANGE_TIMES if isinstance(curves.model, Exchanging) else None
-        points = points or (_TRANSIT_POINTS if self.exchange is None else _TRANSIT_POINTS_WITH_EXCHANGE)
+    def __init__(self, curves: Curves, points: tuple[int, int] | None = None):
+        exchanges = isinstance(curves.model, Exchanging)
+        points = points or (_POINTS_WITH_EXCHANGE if exchanges else (_TRANSIT_POINTS, 1))
+        self.exchange = np.geomspace(*_EXCHANGE_RANGE, points[1]) if exchanges else None
         latest = min(_LATEST_SHARE * curves.model.times.max(), _LATEST_TRANSIT)
         known = curves.transit_time
-        self.transit = np.linspace(0, latest, points) if known is None else np.array([known])
+        self.transit = np.linspace(0, latest, points[0]) if known is None else np.array([known])
         self.shape = (len(self.transit), 1 if self.exchange is None else len(self.exchange))
         self._table_of, kinds = _kinds_of_tissue(curves.tissue)
         self.tables = self._tabulate(curves, kinds)
         self.squares = self.tables**2
+        self._most_power = self._resolvable_power() if min(self.shape) > 1 else np.inf
 
     def _tabulate(self, curves: Curves, kinds: Tissue) -> Array:
         states = self.shape[0] * self.shape[1]
@@ -84,20 +92,37 @@ class Search:
             tables[members] = signal.reshape(len(members), states, -1)
         return tables
 
+    def _resolvable_power(self) -> float:
+        """The squared signal-to-noise ratio at which the likelihood would be narrower than the grid can follow."""
+        curves = self.tables[len(self.tables) // 2].reshape(*self.shape, -1)[:, self.shape[1] // 2].astype(float)
+        directions = divide(curves, np.linalg.norm(curves, axis=1, keepdims=True))
+        angle = np.median(np.linalg.norm(np.diff(directions, axis=0), axis=1))
+        return float(max(angle * _NARROWEST, 1e-6) ** -2)
+
+    def headroom(self, power: Array) -> Array:
+        """By what factor data of this squared signal-to-noise ratio could be more precise, and still be resolved.
+
+        On two axes the likelihood is a slanting ridge. If it is narrower than a step, the best point of the grid may
+        lie far along it from the truth, so such data are tempered. One axis has no such limit.
+        """
+        return self._most_power / np.maximum(power, 1e-12)
+
     def batch(self, voxels: Array) -> Batch:
         """These voxels as one batch, in the order of their tables."""
-        voxels = voxels[np.argsort(self._table_of[voxels], kind="stable")]
-        tables = self._table_of[voxels]
-        edges = [0, *(np.flatnonzero(np.diff(tables)) + 1).tolist(), len(voxels)]
-        return Batch(voxels, [(int(tables[start]), slice(start, end)) for start, end in zip(edges, edges[1:])])
+        return next(self.batches(voxels, len(voxels)))
 
-    def batches(self, voxels: Array | None = None) -> Iterator[Batch]:
-        """These voxels, or all, in batches."""
+    def batches(self, voxels: Array | None = None, size: int | None = None) -> Iterator[Batch]:
+        """These voxels, or all, in batches of `size`; by default, of what the cache holds."""
         voxels = np.arange(len(self._table_of)) if voxels is None else voxels
         voxels = voxels[np.argsort(self._table_of[voxels], kind="stable")]
-        size = max(_BATCH_SIZE // self.tables.shape[1], 128)
+        size = size or batch_size(self.tables.shape[1])
+        tables = self._table_of[voxels]
+        changes = (np.flatnonzero(np.diff(tables)) + 1).tolist()
         for start in range(0, len(voxels), size):
-            yield self.batch(voxels[start : start + size])
+            end = min(start + size, len(voxels))
+            edges = [start, *changes[bisect_right(changes, start) : bisect_left(changes, end)], end]
+            runs = [(int(tables[first]), slice(first - start, last - start)) for first, last in pairwise(edges)]
+            yield Batch(voxels[start:end], runs)
 
     def normal_equations(self, curves: Curves, batch: Batch) -> tuple[Array, Array]:
         """Each state's weighted products with the data and with itself, whose ratio is the least-squares flow."""
@@ -106,10 +131,15 @@ class Search:
         return batch.project(self.tables, weighted), batch.project(self.squares, precision)
 
 
+def batch_size(states: int) -> int:
+    """The number of voxels whose arrays over so many states the cache holds."""
+    return max(_BATCH_SIZE // states, _FEWEST_VOXELS)
+
+
 def _kinds_of_tissue(tissue: Tissue) -> tuple[Array, Tissue]:
     """Number the voxels by their slice delay and rates; and give the mean tissue of each number."""
     key = np.searchsorted(np.unique(tissue.slice_delay), tissue.slice_delay)
-    for rate in (tissue.rate, tissue.rate_rf_on):
+    for rate in (tissue.rate, tissue.rate_rf_on, tissue.t2):
         if rate is not None and np.ptp(rate):
             steps = (np.log(rate / rate.min()) / _RATE_STEP).astype(int)
             key = key * (steps.max() + 1) + steps
@@ -120,6 +150,7 @@ def _kinds_of_tissue(tissue: Tissue) -> tuple[Array, Tissue]:
         slice_delay=np.bincount(kind, tissue.slice_delay) / counts,
         rate_has_flow=tissue.rate_has_flow,
         rate_rf_on=None if tissue.rate_rf_on is None else np.bincount(kind, tissue.rate_rf_on) / counts,
+        t2=None if tissue.t2 is None else np.bincount(kind, tissue.t2) / counts,
     )
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from aslflow.methods.fitting.curves import Curves, row_sums, sample_of
+from aslflow.methods.fitting.curves import SAMPLE_SIZE, Curves, row_sums, sample_of
 from aslflow.methods.fitting.likelihood import Search, best_flow
 from aslflow.methods.fitting.neighbors import Neighborhood
 from aslflow.methods.grid import Array, divide
@@ -18,6 +18,17 @@ _MODEL_ERROR = 0.015
 _NEIGHBORS_WORTH = 20.0
 # Fewer timings than this leave a fit too few residuals to tell the noise.
 _LEAST_TIMINGS_FOR_RESIDUALS = 4
+# The transit and exchange times of that fit: a coarse grid will do.
+_FIRST_FIT_POINTS = (32, 6)
+# From this many timings on, a fit leaves enough of each one's noise to tell them apart.
+_MANY_TIMINGS = 20
+# Pulsation is measured in the voxels above this percentile of the label.
+_BRIGHT = 90
+# Limits that keep noise-free data finite: the least variance of a timing, and the least power of a voxel, as shares
+# of the mean; and the highest correlation.
+_QUIETEST = 0.01
+_FAINTEST = 1e-3
+_MOST_CORRELATION = 0.9
 # So many images of noise give its correlation between neighbours to about 0.01.
 _IMAGES_FOR_CORRELATION = 6
 # A variance by timing from fewer squared residuals than this is less sure than one variance for all.
@@ -64,17 +75,22 @@ def measured_curves(
     if noise is None:
         residuals, freedom = _fit_residuals(curves, neighbors)
         residuals *= m0 * np.sqrt(repeats)
-        level = row_sums(residuals, residuals) / freedom
+        groups = np.arange(len(repeats))
+        shape = _variance_without_repeats(residuals)
+        level = row_sums(residuals, residuals / shape) / freedom
     else:
         freedom = max(float(repeats.sum()) - len(repeats), 1.0)
         residuals = deltam[:, :0]
+        groups = np.arange(0)
         if differences is not None:
             residuals, groups = _repeat_residuals(differences, len(repeats))
             shape = _variance_by_timing(residuals, groups, deltam)
         level = noise.astype(np.float32) ** 2 / (shape @ np.maximum(repeats - 1, 1e-3) / freedom)
     level = _moderated(level, freedom, neighbors)
+    if curves.distinct_times < len(repeats):
+        shape = shape * _echo_inflation(residuals, groups, deltam.mean(axis=0) / shape.mean(axis=0), model)
     power = row_sums(curves.ratio, curves.ratio) * repeats.mean() / len(repeats)
-    floor = _MODEL_ERROR**2 * np.maximum(power, 1e-3 * power.mean()) + 1e-20
+    floor = _MODEL_ERROR**2 * np.maximum(power, _FAINTEST * power.mean()) + 1e-20
     variance = np.maximum(level[:, None] / m0**2 * shape, floor[:, None])
     # Without repeats the residuals also hold the model's error, which neighbours share; so they should.
     correlation = _correlation(residuals, level, neighbors)
@@ -86,7 +102,7 @@ def _fit_residuals(curves: Curves, neighbors: Neighborhood) -> tuple[Array, floa
     timings = curves.ratio.shape[1]
     if timings < _LEAST_TIMINGS_FOR_RESIDUALS:
         return np.column_stack([column - neighbors.mean(column) for column in curves.ratio.T]), timings
-    search = Search(curves, points=32)
+    search = Search(curves, _FIRST_FIT_POINTS)
     residuals = np.empty_like(curves.ratio)
     for batch in search.batches():
         match, power = search.normal_equations(curves, batch)
@@ -113,7 +129,7 @@ def _variance_by_timing(residuals: Array, groups: Array, deltam: Array) -> Array
     between delays; and a part in proportion to the label's square, since the label pulsates with the heart.
     """
     timings = deltam.shape[1]
-    sample = sample_of(np.arange(len(deltam)), 4000)
+    sample = sample_of(np.arange(len(deltam)), 2 * SAMPLE_SIZE)
     counts = np.bincount(groups, minlength=timings)
     repeated = counts > 0
     if not repeated.any() or len(sample) * counts[repeated].min() < 2 * _LEAST_RESIDUALS:
@@ -122,13 +138,34 @@ def _variance_by_timing(residuals: Array, groups: Array, deltam: Array) -> Array
     label = deltam[sample][:, repeated].astype(float) ** 2
     strength = label.sum(axis=1)
     weak = strength <= np.median(strength)
-    strong = strength >= np.percentile(strength, 90)
+    strong = strength >= np.percentile(strength, _BRIGHT)
     static = np.full(timings, variance[weak].mean())
     if not static[0] > 0:
         return np.ones((1, timings), dtype=np.float32)
-    static[repeated] = np.maximum(variance[weak].mean(axis=0), 0.01 * static[0])
+    static[repeated] = np.maximum(variance[weak].mean(axis=0), _QUIETEST * static[0])
     pulsation = max(float(divide(np.sum(variance[strong] - static[repeated]), label[strong].sum())), 0.0)
     return ((static + pulsation * deltam**2) / static.mean()).astype(np.float32)
+
+
+def _variance_without_repeats(residuals: Array) -> Array:
+    """The variance of each timing over the typical one's, as a row. A fit hides noise, so none is taken as less."""
+    variance = np.mean(residuals[sample_of(np.arange(len(residuals)))] ** 2, axis=0, keepdims=True)
+    if variance.size < _MANY_TIMINGS or len(residuals) < _LEAST_RESIDUALS or not np.median(variance) > 0:
+        return np.ones_like(variance)
+    return np.maximum(variance / np.median(variance), 1)
+
+
+def _echo_inflation(residuals: Array, groups: Array, weights: Array, model: Signal) -> np.float32:
+    """How many times noisier a weighted sum over the echoes of one image is than it would be if they were independent.
+
+    Motion and pulsation spoil all the echoes of an excitation alike.
+    """
+    image = np.unique(model.times + 1j * np.minimum(model.durations, model.times), return_inverse=True)[1]
+    repeat = np.tril(groups[:, None] == groups, -1).sum(axis=1)
+    excitation = np.unique(image[groups] * len(groups) + repeat, return_inverse=True)[1]
+    weighted = residuals[sample_of(np.arange(len(residuals)))] * weights[groups]
+    together = weighted @ (excitation[:, None] == np.arange(excitation.max(initial=0) + 1))
+    return np.float32(max(float(divide(np.sum(together**2), np.sum(weighted**2))), 1))
 
 
 def _moderated(variance: Array, freedom: float, neighbors: Neighborhood) -> Array:
@@ -158,4 +195,4 @@ def _correlation(residuals: Array, variance: Array, neighbors: Neighborhood) -> 
         power += float(box @ box) / len(variance)
     closeness = np.array([nearness.max(initial=0) for nearness in neighbors.nearness])
     expected = power * sum(float(nearness.sum()) for nearness in neighbors.nearness)
-    return float(np.clip(products @ closeness / expected, 0, 0.9)) if expected else 0.0
+    return float(np.clip(products @ closeness / expected, 0, _MOST_CORRELATION)) if expected else 0.0

@@ -2,24 +2,28 @@
 
 import numpy as np
 
-from aslflow.methods.fitting.curves import Curves
+from aslflow.methods.fitting.curves import Curves, row_sums
 from aslflow.methods.fitting.likelihood import Batch, Search, best_flow, relative
 from aslflow.methods.fitting.neighbors import Neighborhood
 from aslflow.methods.fitting.posterior import Estimate
 from aslflow.methods.fitting.surroundings import surroundings
 from aslflow.methods.grid import Array
 
-# Expectation-maximisation is stopped early and smoothed (by grid steps), or it would end in a few spikes.
+# Expectation-maximisation is stopped early and smoothed (by grid steps on each axis), or it would end in a few spikes.
 _EM_ROUNDS = 16
-_EM_SMOOTHING = 0.7
+_EM_SMOOTHING = (0.7, 0.35)
 # This share of the brain's distribution is flat, so that a small territory can be unlike all the rest.
 _FLAT_SHARE = 0.05
 # Weak label is late label, or white matter's: so each of these parts of the brain, by signal, has its distribution.
 _STRATA = 3
 # How far a voxel's state may lie from its neighbours', in grid steps. Cross-validation chooses for each run.
-_WIDTHS = (0.3, 0.45, 0.7, 1.0, 1.5, 2.2, 3.3, 5.0)
+_WIDTHS = (0.0, 0.45, 0.7, 1.0, 1.5, 2.2, 3.3, 5.0)
 # The narrowest is taken that predicts within this much log-likelihood a voxel of the best: edges are counted apart.
 _AS_GOOD = 0.015
+# On a grid of two axes, which is costly, one in this many of the sample's voxels chooses.
+_THINNING = 3
+# A Gaussian is cut off at this many standard deviations: its far tails would be denormal, and slow.
+_KERNEL_REACH = 5.0
 # How often a voxel has nothing to do with its neighbours.
 _OUTLIER_SHARE = 0.01
 # Where the times vary within a neighbourhood its mean is biased, by about this share of their variance there.
@@ -33,17 +37,25 @@ class _Blur:
 
     def __init__(self, shape: tuple[int, int], widths: tuple[float, float]):
         self._shape = shape
-        self._kernels = []
-        for points, width in zip(shape, widths):
-            gaps = np.subtract.outer(np.arange(points), np.arange(points)) / width
-            kernel = np.exp(-0.5 * gaps**2) * (np.abs(gaps) < 5)
-            self._kernels.append((kernel / kernel.sum(axis=0)).astype(np.float32))
+        self._kernels = [_gaussian(points, width) for points, width in zip(shape, widths)]
 
     def __call__(self, density: Array) -> Array:
-        blurred = self._kernels[0] @ density.reshape(self._shape[0], -1)
-        if self._shape[1] > 1:
-            blurred = self._kernels[1] @ blurred.reshape(*self._shape, -1)
+        along_transit, along_exchange = self._kernels
+        blurred = density
+        if along_transit is not None:
+            blurred = along_transit @ blurred.reshape(self._shape[0], -1)
+        if along_exchange is not None:
+            blurred = along_exchange @ blurred.reshape(*self._shape, -1)
         return blurred.reshape(density.shape)
+
+
+def _gaussian(points: int, width: float) -> Array | None:
+    """The matrix that blurs by `width` steps; None where it would change nothing."""
+    if points == 1 or not width:
+        return None
+    gaps = np.subtract.outer(np.arange(points), np.arange(points)) / width
+    kernel = np.exp(-0.5 * gaps**2) * (np.abs(gaps) < _KERNEL_REACH)
+    return (kernel / kernel.sum(axis=0)).astype(np.float32)
 
 
 def learn_distribution(likelihood: Array, shape: tuple[int, int]) -> Array:
@@ -65,7 +77,7 @@ def learn_distribution(likelihood: Array, shape: tuple[int, int]) -> Array:
     density = np.full(states, 1 / states, dtype=np.float32)
     if not voxels:
         return density
-    blur = _Blur(shape, (_EM_SMOOTHING, _EM_SMOOTHING))
+    blur = _Blur(shape, _EM_SMOOTHING)
     for _ in range(_EM_ROUNDS):
         density = blur(density * (likelihood @ (1 / (density @ likelihood))) / voxels) + np.float32(1e-8)
     return (1 - _FLAT_SHARE) * density + _FLAT_SHARE / states
@@ -94,7 +106,11 @@ class SpatialPrior:
         self._search = search
         self._ridge = ridge
         self._neighbors = neighbors
-        self._around = surroundings(curves, neighbors)
+        around = surroundings(curves, neighbors)
+        if search.exchange is not None:
+            headroom = search.headroom(row_sums(around.ratio, around.ratio, curves.precision))
+            around = around._replace(worth=np.minimum(around.worth, headroom).astype(np.float32))
+        self._around = around
         signal = self._around.ratio @ self._around.ratio[sample.voxels].mean(axis=0)
         edges = np.quantile(signal[sample.voxels], np.arange(1, _STRATA) / _STRATA)
         self._stratum = np.sum(signal > edges[:, None], axis=0)
@@ -151,6 +167,8 @@ class SpatialPrior:
     def _best_blur(self, belief: Array, own: Array, brain: Array) -> _Blur:
         """The widths at which the neighbours best predict each voxel's own data, which they have not seen."""
         shape = self._search.shape
+        if min(shape) > 1:
+            belief, own, brain = (np.ascontiguousarray(values[:, ::_THINNING]) for values in (belief, own, brain))
         unrelated = _OUTLIER_SHARE * np.einsum("sv,sv->v", brain, own)
 
         def score(widths: tuple[float, float]) -> float:

@@ -77,4 +77,5 @@ def _pure(tissue: Tissue, fraction: Array, t1: float | None) -> Tissue:
     purest = fraction >= np.percentile(fraction, _PUREST)
     rate = np.full(len(fraction), np.median(tissue.rate[purest]) if t1 is None else 1 / t1)
     rf_on = None if tissue.rate_rf_on is None else np.full(len(fraction), np.median(tissue.rate_rf_on[purest]))
-    return replace(tissue, rate=rate, rate_rf_on=rf_on)
+    t2 = None if tissue.t2 is None else np.full(len(fraction), np.median(tissue.t2[purest]))
+    return replace(tissue, rate=rate, rate_rf_on=rf_on, t2=t2)

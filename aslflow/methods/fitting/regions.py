@@ -27,7 +27,7 @@ _TYPICAL_Z = 4 * _LEAST_Z
 _MOST_LATE = 0.1
 
 
-def well_perfused(curves: Curves, neighbors: Neighborhood) -> Array:
+def well_perfused(ratio: Array, neighbors: Neighborhood) -> Array:
     """Choose the voxels with much label, short of the brightest vessels: a stand-in for grey matter.
 
     A voxel is chosen by its neighbours' label, weighted by the brain's mean curve. Chosen by its own sum over the
@@ -35,14 +35,15 @@ def well_perfused(curves: Curves, neighbors: Neighborhood) -> Array:
 
     Parameters
     ----------
-    curves : Curves
+    ratio : array of (voxels, timings)
+        ΔM / M0.
     neighbors : Neighborhood
 
     Returns
     -------
     array of bool
     """
-    signal = neighbors.mean_of_others(curves.ratio @ curves.ratio.mean(axis=0))
+    signal = neighbors.mean_of_others(ratio @ ratio.mean(axis=0))
     low, high = np.percentile(signal, _WELL_PERFUSED)
     chosen = (signal >= low) & (signal <= high)
     return chosen if chosen.any() else signal >= low
@@ -65,16 +66,15 @@ def mean_curve(curves: Curves, fit: WholeFit, region: Array, absolute: bool) -> 
     """
     shares = region / region.sum()
     arterial = shares @ fit.arterial
-    columns = {
-        "time": curves.model.times,
-        "data": shares @ curves.ratio,
-        "fit": (shares * fit.maps.cbf) @ fit.maps.unit + arterial,
-        "arterial": arterial,
-        "noise": np.sqrt(shares @ (1 / curves.precision)),
-    }
     order = np.argsort(curves.model.times, kind="stable")
-    time, data, whole, blood, noise = (values[order].tolist() for values in columns.values())
-    return MeanCurve(time=time, data=data, fit=whole, arterial=blood, noise=noise, absolute=absolute)
+    return MeanCurve(
+        time=curves.model.times[order].tolist(),
+        data=(shares @ curves.ratio)[order].tolist(),
+        fit=((shares * fit.maps.cbf) @ fit.maps.unit + arterial)[order].tolist(),
+        arterial=arterial[order].tolist(),
+        noise=np.sqrt(shares @ (1 / curves.precision))[order].tolist(),
+        absolute=absolute,
+    )
 
 
 def latest_visible_arrival(model: Signal) -> float:

@@ -23,6 +23,8 @@ _FEEDBACK_WITHOUT_GUIDE = 0.2
 # noisy; it is never less than a share of the first.
 _STEIN_SHARE = 0.4
 _LEAST_NOISE_SHARE = 0.8
+# A voxel that moved by over three standard deviations is an outlier, and must not widen its neighbours' error bars.
+_MOST_RISK = 9.0
 
 
 def filter_flow(flow: Array, sd: Array, neighbors: Neighborhood, correlation: float = 0.0) -> tuple[Array, Array]:
@@ -55,7 +57,7 @@ def filter_flow(flow: Array, sd: Array, neighbors: Neighborhood, correlation: fl
     own = np.minimum(1 / (1 + total) + feedback * spread / variance, 1)
     noise = own**2 + (1 - own) ** 2 * noise_of_mean(total, squares, correlation) + 2 * own * (1 - own) * correlation
     # Stein's unbiased estimate of the squared error is too noisy in one voxel, and so is averaged.
-    risk = neighbors.mean(np.minimum(shift**2 / variance, 9) + 2 * (own + (1 - own) * correlation) - 1)
+    risk = neighbors.mean(np.minimum(shift**2 / variance, _MOST_RISK) + 2 * (own + (1 - own) * correlation) - 1)
     error = np.maximum(_LEAST_NOISE_SHARE * noise, (1 - _STEIN_SHARE) * noise + _STEIN_SHARE * risk)
     return flow + shift, np.sqrt(variance * error)
 

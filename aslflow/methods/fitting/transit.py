@@ -1,12 +1,13 @@
 """Transit time and flow from several delays or labelling durations: the steps of the fit, in order."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from aslflow.errors import InputError
 from aslflow.methods.fitting import arteries
-from aslflow.methods.fitting.curves import Curves, TransitFit, WholeFit, sample_of
+from aslflow.methods.fitting.curves import Curves, Exchanging, TransitFit, WholeFit, sample_of
 from aslflow.methods.fitting.likelihood import Search, best_flow, flow_ridge, high_flow, log_likelihood, relative
 from aslflow.methods.fitting.neighbors import Neighborhood
 from aslflow.methods.fitting.noise import measured_curves
@@ -17,7 +18,8 @@ from aslflow.methods.grid import Array, unmask
 from aslflow.methods.models.kinetics import Signal, Tissue
 
 # The mean curve of a region resolves far finer steps of the transit time than a voxel does.
-_POOLED_POINTS = 250
+_POOLED_POINTS = (250, 1)
+_POOLED_POINTS_WITH_EXCHANGE = (100, 50)
 # A voxel that saw no label gets this many times the prior's standard deviation of flow, not an infinite one.
 _WIDEST_ERROR = 10.0
 # Of the error in flow that comes from the transit time, about this share is a voxel's own; neighbours share the rest.
@@ -93,6 +95,9 @@ def fit_voxels(curves: Curves, neighbors: Neighborhood | None = None, arterial: 
     WholeFit
     """
     search = Search(curves)
+    if search.exchange is not None:
+        tempering = np.minimum(search.headroom(curves.power), 1).astype(np.float32)
+        curves = replace(curves, precision=curves.precision * tempering[:, None])
     sample = search.batch(sample_of(np.arange(len(curves))))
     scale = high_flow(curves, search, sample)
     ridge = flow_ridge(scale)
@@ -132,7 +137,7 @@ def fit_pooled(curves: Curves, region: Array) -> WholeFit:
     WholeFit
     """
     pooled = curves[region]
-    search = Search(pooled, _POOLED_POINTS)
+    search = Search(pooled, _POOLED_POINTS_WITH_EXCHANGE if isinstance(curves.model, Exchanging) else _POOLED_POINTS)
     match = np.zeros((search.tables.shape[1], 1))
     power = np.zeros_like(match)
     # Every voxel counts alike, as in a mean curve.
@@ -142,7 +147,8 @@ def fit_pooled(curves: Curves, region: Array) -> WholeFit:
             members = pooled.ratio[batch.voxels[run]]
             match[:, 0] += search.tables[table] @ (members.sum(axis=0, dtype=float) * precision)
             power[:, 0] += search.squares[table] @ (len(members) * precision)
-    posterior = relative(log_likelihood(match, power, 1e-30))
+    likelihood = log_likelihood(match, power, 1e-30)
+    posterior = relative(likelihood * np.minimum(search.headroom(2 * likelihood.max(axis=0)), 1))
     one = summarize(posterior, best_flow(match, power, 1e-30), search)
     estimate = Estimate(*(np.full(len(curves), values[0]) for values in one))
     tex = None if search.exchange is None else np.exp(estimate.log_tex)

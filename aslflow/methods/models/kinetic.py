@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -25,7 +26,7 @@ class Kinetic(Model):
 
     dispersion: float = 0.0
 
-    constants_used = (*COMMON_CONSTANTS, "exchange_time")
+    constants_used: ClassVar[tuple[str, ...]] = (*COMMON_CONSTANTS, "exchange_time")
     uses_r1 = True
     uses_transit_time = True
 

@@ -144,6 +144,7 @@ class Tissue:
 
     `rate` is 1/T1 (1/s), to which f/λ is added unless `rate_has_flow`. `rate_rf_on` is the apparent rate
     during continuous labelling. `slice_delay` is in s. Without `calibrated`, flow is on an unknown scale.
+    `t2` (s) is for a model of several echoes, where it differs among the voxels.
     """
 
     rate: Array
@@ -151,6 +152,7 @@ class Tissue:
     rate_has_flow: bool = False
     rate_rf_on: Array | None = None
     calibrated: bool = True
+    t2: Array | None = None
 
     @classmethod
     def of(
@@ -218,28 +220,29 @@ class Tissue:
 
     def __getitem__(self, voxels: Array | slice) -> "Tissue":
         rf_on = None if self.rate_rf_on is None else self.rate_rf_on[voxels]
-        return replace(self, rate=self.rate[voxels], slice_delay=self.slice_delay[voxels], rate_rf_on=rf_on)
+        t2 = None if self.t2 is None else self.t2[voxels]
+        return replace(self, rate=self.rate[voxels], slice_delay=self.slice_delay[voxels], rate_rf_on=rf_on, t2=t2)
 
 
-def t1_of_mixture(fractions: Array, t1_gray: float, t1_white: float) -> Array:
-    """The T1 with which the label decays in voxels that hold several tissues.
+def by_label_share(fractions: Array, of_gray: float, of_white: float) -> Array:
+    """The relaxation time with which the label decays in voxels that hold several tissues.
 
-    Each tissue counts by the label that it receives. CSF receives none, so its long T1 has no part.
+    Each tissue counts by the label that it receives. CSF receives none, so its long times have no part.
 
     Parameters
     ----------
     fractions : array of (voxels, 3)
         The shares of grey matter, white matter and CSF.
-    t1_gray, t1_white : float
-        In s. A voxel that holds neither has the first.
+    of_gray, of_white : float
+        The T1 or T2 of each (s). A voxel that holds neither has the first.
 
     Examples
     --------
-    >>> t1_of_mixture(np.array([[0.5, 0, 0.5], [0.25, 0.75, 0]]), 1.3, 0.9).round(2)
+    >>> by_label_share(np.array([[0.5, 0, 0.5], [0.25, 0.75, 0]]), 1.3, 0.9).round(2)
     array([1.3, 1.1])
     """
     gray, white = np.maximum(fractions[:, :2], 0).T.astype(float)
-    return t1_gray + (t1_white - t1_gray) * divide(white, _GRAY_OVER_WHITE_FLOW * gray + white)
+    return of_gray + (of_white - of_gray) * divide(white, _GRAY_OVER_WHITE_FLOW * gray + white)
 
 
 def solve_flow(ratio: Array, unit: Array, weights: Array) -> Array:

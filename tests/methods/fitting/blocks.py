@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from aslflow.methods import Constants, KineticModel
 from aslflow.methods.fitting.curves import Curves
@@ -15,13 +16,14 @@ PCASL = KineticModel(False, np.array([0.25, 0.6, 0.95, 1.3, 1.65, 2.0]), np.full
 SHAPE = (20, 20, 10)
 # That of one difference in the phantoms, as a share of M0.
 NOISE = 0.0028
+# Quantiles of a gamma distribution of shape 2, in an order that is even with respect to the parcels' own.
+GAMMA = special.gammaincinv(2, (0.5 + 0.618034 * np.arange(5000)[:, None]) % 1)
 
 
 def curve(cbf=60.0, att=1.0, t1=1.3, dispersion=0.0, model=PCASL, later=0.0):
-    """ΔM / M0 at each timing, from 20,000 parcels of blood."""
-    random = np.random.default_rng(0)
-    transit = att + dispersion * (random.gamma(2, size=(20000, 1)) - 2) / np.sqrt(2)
-    arrival = transit + np.linspace(0, 1, 20000)[:, None] * model.durations
+    """ΔM / M0 at each timing, from 5,000 parcels of blood."""
+    transit = att + dispersion * (GAMMA - 2) / np.sqrt(2)
+    arrival = transit + np.linspace(0, 1, 5000)[:, None] * model.durations
     stay = model.times + later - arrival
     left = np.exp(-(arrival if model.pulsed else transit) / 1.65 - np.abs(stay) * (1 / t1 + cbf / 5400))
     return 2 * 0.85 / 0.9 * cbf / 6000 * model.durations * np.mean(left * (stay > 0), axis=0)

@@ -15,7 +15,7 @@ from tests.methods.fitting.blocks import NOISE, PCASL, SHAPE, curve, scan
 
 def test_the_dispersed_curve_is_that_of_many_parcels():
     signal = 60 * Tissue(np.array([1 / 1.3]), np.zeros(1)).signal(PCASL, 1.2, dispersion=0.5)[0]
-    assert signal == approx(curve(att=1.2, dispersion=0.5), abs=0.02 * signal.max())
+    assert signal == approx(curve(att=1.2, dispersion=0.5), abs=0.01 * signal.max())
 
 
 @pytest.mark.parametrize("dispersion", [0.0, 0.35])

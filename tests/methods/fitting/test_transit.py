@@ -9,7 +9,7 @@ from aslflow.methods import Constants, KineticModel, fit_transit_time
 from aslflow.methods.fitting import regions
 from aslflow.methods.fitting.pure_tissues import fit_pure_tissues
 from aslflow.methods.fitting.transit import fit_pooled, fit_voxels
-from aslflow.methods.models.kinetics import Tissue, t1_of_mixture
+from aslflow.methods.models.kinetics import Tissue, by_label_share
 from tests.methods.fitting.blocks import NOISE, PCASL, SHAPE, covered, curve, scan
 
 
@@ -21,7 +21,7 @@ def test_without_noise_the_answer_is_finer_than_the_grid(att):
 
 def test_noise_does_not_pull_late_arrival_early(measured):
     curves, neighbors = scan(curve(42, 2.0), 1.5 * NOISE)
-    region = regions.well_perfused(curves, neighbors)
+    region = regions.well_perfused(curves.ratio, neighbors)
     for name, fit in (("voxels", fit_voxels(curves, neighbors)), ("pooled", fit_pooled(curves, region))):
         assert abs(measured(f"{name} (%)", 100 * (fit.maps.cbf.mean() / 42 - 1))) < 4
         assert fit.maps.att.mean() == approx(2.0, abs=0.04)
@@ -81,7 +81,7 @@ def test_mixed_voxels_give_the_flow_and_transit_time_of_each_tissue():
     fractions = np.stack([gray, 1 - gray, 0 * gray], axis=3)
     clean = fractions[..., :2] @ np.array([curve(60, 0.9), curve(20, 1.5, 0.85)])
     fractions = fractions.reshape(-1, 3)
-    curves = scan(clean, NOISE / 2, tissue=Tissue(1 / t1_of_mixture(fractions, 1.3, 0.85), 0 * gray.ravel())).curves
+    curves = scan(clean, NOISE / 2, tissue=Tissue(1 / by_label_share(fractions, 1.3, 0.85), 0 * gray.ravel())).curves
     grid = (np.ones(SHAPE, dtype=bool), np.full(3, 3.5), 2)
     tissues = fit_pure_tissues(curves, fractions, *grid, (1.3, 0.85), lambda *data: fit_voxels(*data, arterial=False))
     for pure, share, (cbf, att) in zip(tissues, fractions.T, [(60, 0.9), (20, 1.5)]):
