@@ -22,6 +22,7 @@ class MeanCurve(TypedDict, total=False):
     """A region's mean signal and fit against the time from the start of labelling (s); ΔM/M0 if `absolute`.
 
     `arterial` is the part of the fit that is label in arteries, and `noise` the standard deviation of one voxel.
+    With several echoes, `echo` is each point's echo time (s).
     """
 
     time: list[float]
@@ -29,6 +30,7 @@ class MeanCurve(TypedDict, total=False):
     fit: list[float]
     arterial: list[float]
     noise: list[float]
+    echo: list[float]
     absolute: bool
 
 

@@ -12,7 +12,14 @@ os.environ.update(
 from benchmarks import alarms, anatomy, command, distortion, fitting, floor, group, steps
 from benchmarks.measure import MissingData
 
-BENCHMARKS = [steps.realignment, fitting.transit_fit, fitting.split_half, steps.activation, steps.dynamic]
+BENCHMARKS = [
+    steps.realignment,
+    fitting.transit_fit,
+    fitting.sequence_fits,
+    fitting.split_half,
+    steps.activation,
+    steps.dynamic,
+]
 BENCHMARKS += [
     command.one_subject,
     floor.one_more_subject,

@@ -8,6 +8,7 @@ from aslflow.interfaces.decoding import DecodeHadamard
 from aslflow.interfaces.distortion import EstimateField
 from aslflow.interfaces.dual_flip import AverageFlipRuns, DualFlip
 from aslflow.interfaces.dynamic import Deconvolve, FastCASL, FitTransferFunction, MeasureResponse
+from aslflow.interfaces.exchange import FitExchangeTime
 from aslflow.interfaces.flow import ComputeCBF
 from aslflow.interfaces.motion import AlignM0, CenterOfMassCheck, Realign
 from aslflow.interfaces.partial_volume import CorrectPartialVolume, MeasureTissues
@@ -33,6 +34,7 @@ __all__ = [
     "EstimateField",
     "FastCASL",
     "FindArteries",
+    "FitExchangeTime",
     "FitR1",
     "FitTransferFunction",
     "FitTransitTime",

@@ -22,6 +22,7 @@ _REGIONAL = {
     "cbf": "mean_cbf",
     "desc-normalized_cbf": "mean_normalized_cbf",
     "att": "mean_att",
+    "tex": "mean_tex",
     "desc-pvGM_cbf": "mean_pvgm_cbf",
     "desc-pvWM_cbf": "mean_pvwm_cbf",
 }

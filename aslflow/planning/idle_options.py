@@ -10,10 +10,11 @@ def idle_options(plan: Plan, run: Run, settings: Settings) -> list[str]:
     """A note for each."""
     model, acquisition = plan.model_class, plan.acquisition
     calibrates = plan.m0_source is not None and plan.uses_m0
+    fits = plan.fits_transit or model.fits_exchange_time
     needs = {
         "att": (model.uses_transit_time, f"the {plan.model} model has no transit time; see --model kinetic"),
-        "transit": (plan.fits_transit, "no transit time is fitted"),
-        "spatial_prior": (plan.fits_transit and settings.transit == "voxel", "no voxel's transit time is fitted"),
+        "transit": (fits, "no transit time is fitted"),
+        "spatial_prior": (fits and settings.transit == "voxel", "no voxel's transit time is fitted"),
         "dispersion": (
             plan.fits_transit or issubclass(model, Kinetic) and plan.att and settings.dispersion != "fit",
             "it needs the kinetic model with several delays; or, given in seconds, with --att",

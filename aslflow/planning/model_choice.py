@@ -19,6 +19,8 @@ def choose_model(situation: Situation) -> str:
     possible = [name for name, model in models.items() if model.describes(acquisition) or not model.uses_differences]
     if asked not in ("auto", *possible):
         sequence = f"{acquisition.labeling} {'with' if acquisition.look_locker else 'without'} a Look-Locker readout"
+        if acquisition.echo_times or models[asked].fits_exchange_time:
+            sequence = f"{acquisition.labeling} with {'several echoes' if acquisition.echo_times else 'one echo'}"
         raise InputError(f"--model {asked} is not for {sequence}", "use --model auto")
     name = next(name for name in possible if models[name].applies(situation))
     # Stored flow leaves nothing for another model to compute.

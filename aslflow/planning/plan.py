@@ -39,7 +39,7 @@ def _make_plan(run: Run, settings: Settings) -> Plan:
     record.weigh(*run.doubts)
     acquired = _with_bolus(run.acquisition, settings)
     paradigm = _paradigm(run, record) if acquired.timings else None
-    imaged = _without_gradient_echoes(acquired, paradigm, record)
+    imaged = _usable_echoes(acquired, paradigm, settings, record)
     acquisition = imaged.decoded
     source, m0 = _m0_source(run, imaged, settings), choose_m0_volumes(run, imaged, record)
     r1_source = choose_r1(run, imaged, m0)
@@ -54,7 +54,8 @@ def _make_plan(run: Run, settings: Settings) -> Plan:
     )
     name = choose_model(situation)
     constants = choose_constants(run, acquisition, name, settings, record)
-    model = all_models()[name](acquisition, constants, settings.att or 0.0)
+    kind = all_models()[name]
+    model = kind(acquisition, constants, kind.assumed_transit_time(situation) if settings.att is None else settings.att)
     model.check(situation)
     record.weigh(*model.doubts(situation))
     record.notes += model.notes(situation)
@@ -87,8 +88,13 @@ def _make_plan(run: Run, settings: Settings) -> Plan:
     return plan
 
 
-def _without_gradient_echoes(acquired: Acquisition, paradigm: Paradigm | None, record: Record) -> Acquisition:
-    """The first echo alone, where the later ones show BOLD and not the label's T2."""
+def _usable_echoes(acquired: Acquisition, paradigm: Paradigm | None, settings: Settings, record: Record) -> Acquisition:
+    """The first echo alone, where the later ones show BOLD and not the label's T2, or the model has no use for them."""
+    models = [model for name, model in all_models().items() if settings.model in ("auto", name)]
+    modelled = any(model.describes(acquired) for model in models) and not acquired.inversion_series
+    if acquired.echo_times and acquired.timings and not (acquired.encoding or paradigm or modelled):
+        record.notes.append("the model has no exchange time, and no use for several echoes: the first is taken")
+        return acquired.take(acquired.echo_volumes(0))
     if not acquired.echo_times or acquired.encoding or acquired.spin_echo and not paradigm:
         return acquired
     if not paradigm and max(acquired.echo_times) > _LONGEST_GRADIENT_ECHO:

@@ -23,6 +23,8 @@ _OTHERS = {
         "Uncertainty of transit time",
         "One standard deviation; large where little label arrives.",
     ),
+    "tex": ("viridis", "Tex", "Exchange time", "How long water stays in blood. Judge it by region, not by voxel."),
+    "stat-sd_tex": ("cividis", "SD", "Uncertainty of exchange time", "One standard deviation, at the given T2."),
     "R1map": ("bone", "R1", "Relaxation rate", "White matter relaxes faster than grey."),
 }
 

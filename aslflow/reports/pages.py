@@ -22,6 +22,8 @@ MEASURES = {
     "mean_pvwm_cbf": ("Pure white-matter CBF", "mL/100g/min"),
     "mean_lesion_cbf": ("Lesion CBF", "mL/100g/min"),
     "mean_brain_cbf": ("Brain CBF", "mL/100g/min"),
+    "gm_tex": ("Grey-matter exchange time", "s"),
+    "brain_tex": ("Brain exchange time", "s"),
     "brain_att": ("Brain transit time", "s"),
     "max_com_shift": ("Largest shift", "voxels"),
     "mean_fd": ("Mean displacement", "mm"),

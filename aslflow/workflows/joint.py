@@ -56,6 +56,6 @@ def init_joint_wf(analysis: JointAnalysis, subject: SubjectPlan) -> Workflow:
     aligned = Aligned._make(map(images.get, Aligned._fields))
     anatomy = inputnode.anatomy if plan.uses_t1w else None
     tissues = add_tissues(wiring, aligned, anatomy, inputnode.anatomy_record, run, plan, settings)
-    model = add_model(wiring, aligned, tissues, join, join.m0_file, None, plan, settings)
+    model = add_model(wiring, aligned, tissues, join, join.m0_file, None, run, plan, settings)
     add_results(wiring, aligned, tissues, model_flow(model, plan), anatomy, run, plan, settings)
     return wiring.outputnode(ending=add_publishing(wiring, destination, subject.bids_dir, run.asl_file))

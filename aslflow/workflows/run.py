@@ -36,6 +36,7 @@ def init_asl_wf(
     -------
     cbf, cbf_sd : CBF and its standard deviation (mL/100g/min; without M0, relative to the brain's mean).
     att, att_sd, abv : transit time and its standard deviation (s); arterial blood volume (%).
+    tex, tex_sd : with several echoes, the exchange time and its standard deviation (s).
     unseen_mask : the voxels whose arrival the delays cannot see.
     deltam, m0, reference : mean differences, calibration image and reference image (the series' units).
     repeats, noise : the pairs behind each mean difference, and the standard deviation of one (the series' units).
@@ -82,6 +83,8 @@ def wire_run(run: Run, plan: Plan, settings: Settings, name: str, own_anatomy: b
         att=flow.att,
         att_sd=flow.att_sd,
         abv=flow.abv,
+        tex=flow.tex,
+        tex_sd=flow.tex_sd,
         unseen_mask=flow.unseen_mask,
         deltam=flow.deltam,
         repeats=flow.repeats,

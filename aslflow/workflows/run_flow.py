@@ -23,6 +23,8 @@ class Flow(NamedTuple):
     att: Port | None = None
     att_sd: Port | None = None
     abv: Port | None = None
+    tex: Port | None = None
+    tex_sd: Port | None = None
     unseen_mask: Port | None = None
     pure_gray: Port | None = None
     pure_white: Port | None = None
@@ -65,7 +67,9 @@ def add_flow(
             "cbf", ScannerCBF(acquisition=plan.acquisition), in_file=tissues.series, mask_file=tissues.mask
         )
         return Flow(stored.cbf_file, deltam=subtract.deltam_file, outliers=subtract.outliers)
-    model = add_model(wiring, aligned, tissues, subtract, calibrate.m0_file, arteries.arterial_file, plan, settings)
+    model = add_model(
+        wiring, aligned, tissues, subtract, calibrate.m0_file, arteries.arterial_file, run, plan, settings
+    )
     task = ABSENT
     if plan.paradigm:
         task = _add_task(wiring, aligned, tissues, second_echo, subtract, model, run, plan, settings)
@@ -83,12 +87,15 @@ def add_flow(
 def model_flow(model: Ports, plan: Plan) -> Flow:
     """What the model's own step gives."""
     fit = model if plan.fits_transit else ABSENT
+    exchange = model if plan.model_class.fits_exchange_time else ABSENT
     return Flow(
         cbf=model.cbf_file,
         cbf_sd=model.cbf_sd_file,
         att=fit.att_file,
         att_sd=fit.att_sd_file,
         abv=fit.abv_file,
+        tex=exchange.tex_file,
+        tex_sd=exchange.tex_sd_file,
         unseen_mask=fit.unseen_file,
         pure_gray=fit.gray_file,
         pure_white=fit.white_file,

@@ -76,6 +76,7 @@ class Model:
     references : its papers by key, beyond those of `aslflow.references`.
     uses_differences : false where flow is stored, and nothing is subtracted.
     uses_r1, uses_transit_time : whether a measured R1 and a transit time enter its result.
+    fits_exchange_time : whether its `signal` is fitted for an exchange time too.
     drops_outliers : false where every volume is needed.
     follows_each_volume : whether it holds volume by volume, as fast CASL needs.
     """
@@ -90,13 +91,14 @@ class Model:
     uses_differences: ClassVar[bool] = True
     uses_r1: ClassVar[bool] = False
     uses_transit_time: ClassVar[bool] = False
+    fits_exchange_time: ClassVar[bool] = False
     drops_outliers: ClassVar[bool] = True
     follows_each_volume: ClassVar[bool] = False
 
     @classmethod
     def describes(cls, acquisition: Acquisition) -> bool:
         """Whether its physics is that of this kind of sequence at all, so that `--model` may ask for it."""
-        return acquisition.labeling in cls.labelings and not acquisition.look_locker
+        return acquisition.labeling in cls.labelings and not (acquisition.look_locker or acquisition.echo_times)
 
     @classmethod
     def applies(cls, situation: Situation) -> bool:
@@ -112,6 +114,11 @@ class Model:
     def fits_transit_time(cls, situation: Situation) -> bool:
         """Whether its `signal` is fitted for the transit time."""
         return False
+
+    @classmethod
+    def assumed_transit_time(cls, situation: Situation) -> float:
+        """The transit time (s) that it takes where none is given or fitted."""
+        return 0.0
 
     def check(self, situation: Situation) -> None:
         """Raise `InputError` where the run cannot support the model."""

@@ -40,7 +40,7 @@ class LookLockerSignal(KineticModel):
 class LookLocker(Kinetic):
     """The kinetic model, less the label that earlier readouts have used up."""
 
-    constants_used = tuple(name for name in Kinetic.constants_used if name != "exchange_time")  # type: ignore[assignment]
+    constants_used = tuple(name for name in Kinetic.constants_used if name != "exchange_time")
 
     @classmethod
     def applies(cls, situation: Situation) -> bool:
