@@ -32,14 +32,14 @@ class Diagram(NamedTuple):
     ticks: list[float]
 
 
-def _seconds(singular: str, plural: str, values: Iterable[float | None]) -> list[str]:
+def _times(singular: str, plural: str, values: Iterable[float | None], unit: str = "s") -> list[str]:
     """A clause such as "delays of 0.5, 1 and 1.5 s", or none without values."""
     texts = [f"{value:g}" for value in sorted({round(value, 4) for value in values if value is not None})]
     if len(texts) > _LISTED:
-        return [f"{len(texts)} {plural} from {texts[0]} to {texts[-1]} s"]
+        return [f"{len(texts)} {plural} from {texts[0]} to {texts[-1]} {unit}"]
     if len(texts) > 1:
-        return [f"{plural} of {', '.join(texts[:-1])} and {texts[-1]} s"]
-    return [f"{singular} of {text} s" for text in texts]
+        return [f"{plural} of {', '.join(texts[:-1])} and {texts[-1]} {unit}"]
+    return [f"{singular} of {text} {unit}" for text in texts]
 
 
 def _is_pulse(acquisition: Mapping[str, Any]) -> bool:
@@ -54,13 +54,16 @@ def sentence(entry: Mapping[str, Any]) -> str:
         return ""
     delays, durations = acquisition["PostLabelingDelay"], acquisition["LabelingDuration"]
     if _is_pulse(acquisition):
-        clauses = _seconds("an inversion time", "inversion times", delays)
-        clauses += _seconds("a bolus duration", "bolus durations", durations) or ["no bolus cut-off"] * bool(delays)
+        clauses = _times("an inversion time", "inversion times", delays)
+        clauses += _times("a bolus duration", "bolus durations", durations) or ["no bolus cut-off"] * bool(delays)
     else:
-        clauses = _seconds("a labelling duration", "labelling durations", durations)
-        clauses += _seconds("a post-labelling delay", "post-labelling delays", delays)
-    clauses += _seconds("a repetition time", "repetition times", readout.get("RepetitionTime", []))
-    clauses += [f"an echo time of {1000 * readout['EchoTime']:g} ms"] if readout.get("EchoTime") else []
+        clauses = _times("a labelling duration", "labelling durations", durations)
+        clauses += _times("a post-labelling delay", "post-labelling delays", delays)
+    clauses += _times("a repetition time", "repetition times", readout.get("RepetitionTime", []))
+    echoes = acquisition.get("EchoTime") or [readout.get("EchoTime")]
+    clauses += _times("an echo time", "echo times", (1000 * echo for echo in echoes if echo), "ms")
+    if acquisition.get("LookLocker"):
+        clauses.append(f"a Look-Locker readout at {acquisition['FlipAngle']:g}°")
     clauses += ["vascular crushing"] * any(acquisition["VascularCrushing"])
     clauses.append("background suppression" if acquisition["BackgroundSuppression"] else "no background suppression")
     kind = acquisition["ArterialSpinLabelingType"]
@@ -80,9 +83,10 @@ def diagram(entry: Mapping[str, Any]) -> Diagram | None:
     if not acquisition or not acquisition["PostLabelingDelay"]:
         return None
     timings = zip(*(acquisition[key] for key in ("PostLabelingDelay", "LabelingDuration", "VascularCrushing")))
+    # Echoes repeat a timing.
     bars = [
         Bar(duration, delay if _is_pulse(acquisition) else delay + (duration or 0), crushed)
-        for delay, duration, crushed in timings
+        for delay, duration, crushed in dict.fromkeys(timings)
     ]
     slices = entry.get("Readout", {}).get("LastSliceTime", 0.0)
     end = 1.05 * (max(max(bar.readout, bar.bolus or 0) for bar in bars) + slices) or 1.0
