@@ -202,3 +202,9 @@ def test_a_task_takes_flow_from_its_first_echo_and_bold_from_its_second(aslflow)
     assert found.map("contrast-stimulus_desc-bold_stat-effect_statmap", run)[active].mean() == approx(4.08, rel=0.1)
     assert found.map("contrast-stimulus_desc-relative_cbf", run)[active & gray].mean() == approx(50, abs=5)
     assert np.median(found.map("cbf", run)[gray]) == approx(60, rel=0.03) and not found.files("_tex.nii.gz")
+
+
+def test_one_peak_of_r1_in_a_person_gives_no_grey_matter_mean(aslflow):
+    """This head has one T1 in both tissues. Its whole brain's mean of 38 would pass for grey matter's of 60."""
+    found = aslflow(EXAMPLES / "look-locker")
+    assert np.isnan(found.quality()["mean_gm_cbf"]) and found.quality()["mean_brain_cbf"] > 30

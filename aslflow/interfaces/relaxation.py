@@ -18,7 +18,7 @@ from aslflow.methods.calibration.controls import (
     recovery_angle,
 )
 from aslflow.methods.constants import nominal_field, t1_gray
-from aslflow.methods.grid import Array, divide
+from aslflow.methods.grid import Array, divide, is_human_sized
 from aslflow.methods.masking.reference_image import onto_grid
 from aslflow.methods.subtraction.schemes import group_means
 from aslflow.methods.tissue import classes as segmentation
@@ -171,6 +171,9 @@ class FitR1(Step):
         return divide(total, share) * (share > 0.5)
 
 
+_Bands = tuple[segmentation.Band, segmentation.Band | None]
+
+
 class _SegmentInputs(Inputs):
     r1_file = File(exists=True, desc="R1 (1/s)")
     mask_file = mask_input()
@@ -199,31 +202,36 @@ class SegmentR1(Step):
         brain = Brain.of(self.inputs.r1_file, self.given("mask_file"))
         r1, ratio_file = brain.values(self.inputs.r1_file), self.given("saturation_ratio_file")
         fluid = segmentation.is_fluid(brain.values(ratio_file)) if ratio_file else None
-        gray, white = self._bands(r1, fluid, record)
+        (gray, white), source = self._bands(r1, fluid)
+        if white is None and not self._one_class_will_do(brain):
+            cause = "the R1 histogram has one peak, so grey and white matter cannot be told apart"
+            return record.notes.append(f"{cause}, and there are no tissue means; add a T1w, or see --r1-gm and --r1-wm")
+        self._note_bands(gray, white, source, record)
         tissue_file = brain.save("tissue", segmentation.classify(r1, gray, white, fluid))
         record.add_file("desc-tissue_dseg", tissue_file, None, "1 grey matter, 2 white matter, 3 CSF, 0 mixed; from R1")
         record.facts["Segmentation"] = "r1"
         record.methods.append("Tissue was classified by bands of R1 [@ye1997].")
         self.give(tissue_file=tissue_file)
 
-    def _bands(
-        self, r1: Array, fluid: Array | None, record: Record
-    ) -> tuple[segmentation.Band, segmentation.Band | None]:
+    def _bands(self, r1: Array, fluid: Array | None) -> tuple[_Bands, str]:
+        """The bands of grey and of white matter, and the source of those that the user did not give."""
         field = self.inputs.field_strength
-        found: tuple[segmentation.Band, segmentation.Band | None] = (
-            segmentation.YE_GRAY,
-            segmentation.YE_WHITE,
-        )
+        found: _Bands = (segmentation.YE_GRAY, segmentation.YE_WHITE)
         source = "default"
         if fluid is None or nominal_field(field) != 1.5:
-            found, source = (
-                segmentation.histogram_bands(r1 if fluid is None else r1[~fluid], t1_gray(field)),
-                "data",
-            )
-        gray, white = self.given("gray_band", found[0]), self.given("white_band", found[1])
+            found = segmentation.histogram_bands(r1 if fluid is None else r1[~fluid], t1_gray(field))
+            source = "data"
+        return (self.given("gray_band", found[0]), self.given("white_band", found[1])), source
+
+    def _one_class_will_do(self, brain: Brain) -> bool:
+        """A rodent's brain is nearly all grey matter. Nearly half of a person's is white, with a third of the flow."""
+        return self.inputs.required or self.given("gray_band") or not is_human_sized(brain.mask, brain.zooms)
+
+    def _note_bands(
+        self, gray: segmentation.Band, white: segmentation.Band | None, source: str, record: Record
+    ) -> None:
         if white is None:
             record.notes.append("the R1 histogram has one peak, which is taken as grey matter; see --r1-gm and --r1-wm")
         for name, band, key in (("R1Gray", gray, "gray_band"), ("R1White", white, "white_band")):
             if band:
                 record.add_constant(name, list(band), "flag" if self.given(key) else source)
-        return gray, white
