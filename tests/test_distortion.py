@@ -6,6 +6,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 from pytest import approx
+from scipy import ndimage
 
 from aslflow.bids import find_runs
 from aslflow.errors import InputError
@@ -16,8 +17,8 @@ from aslflow.settings import Settings
 from aslflow.simulate.dataset import Dataset
 from aslflow.simulate.fieldmaps import EchoPlanar, OffResonance, Session, TurnedGrid
 from aslflow.simulate.head import Grid, human, pose
-from aslflow.simulate.physics import Blood
-from aslflow.simulate.scanner import Protocol
+from aslflow.simulate.physics import Blood, response
+from aslflow.simulate.scanner import Protocol, magnitude
 from tests.support import EXAMPLES, copy_example, edit, load, plain_run, rms, save, shared, truth
 
 HEAD = human()
@@ -278,3 +279,37 @@ def test_a_t1w_tells_the_right_sign_from_the_wrong_without_a_magnitude_image(tmp
     record = placed.outputs.record
     assert record["facts"]["DistortionCorrected"] == bool(placed.outputs.field_file) == (direction == "j-")
     assert ["fit the T1w worse" in doubt["Cause"] for doubt in record["doubts"]] == [True] * (direction == "j")
+
+
+@pytest.mark.parametrize(
+    "inputs, words",
+    [
+        ({}, "0 kinds"),
+        ({"directions": ["j", "j"], "readout_times": [0.05] * 2}, "not opposite"),
+        ({"directions": ["j"]}, "two each"),
+    ],
+)
+def test_the_interface_refuses_what_is_no_pair(tmp_path, inputs, words):
+    files = [str(file) for file in (EXAMPLES / "distortion").glob("sub-01/*/*m0scan.nii.gz")] if inputs else None
+    with pytest.raises(InputError, match=words):
+        EstimateField(epi_files=files, **inputs).run(cwd=tmp_path)
+
+
+def test_a_task_is_found_where_the_tissue_lies(aslflow, dataset):
+    grid = Grid((38, 42, 1), GRID.zooms)
+    head = HEAD.with_region("active", (0, 34, 10), 16, flow_gain=0.6)
+    protocol, readout = Protocol(timings=[(1.5, 1.5)] * 20, repetition_time=3.5), EchoPlanar(grid, "j")
+    blocks, session = [(21.0, 28.0), (84.0, 28.0)], Session(dataset, head)
+    signals = protocol.signals(head, 1, response(blocks, protocol.flow_times()))
+    images = magnitude(readout.images(head, session.off_resonance, signals, STILL), 0.3, dataset.generator)
+    dataset.series(
+        "sub-01_task-a", images, grid, protocol.sidecar(grid) | readout.keys | {"M0Type": "Absent"}, protocol.types
+    )
+    dataset.events(dataset.path("sub-01_task-a", "perf", "events.tsv"), blocks)
+    session.fieldmap(grid)
+    edit(dataset.path("sub-01", "fmap", "fieldmap.json"), IntendedFor="perf/sub-01_task-a_asl.nii.gz")
+    effect = aslflow(dataset.root).map("contrast-stimulus_desc-perfusion_stat-effect_statmap", "sub-01_task-a")
+    active = head.fractions(grid) @ ((head.each("region") == "active") * head.each("cbf"))
+    # The field has shifted this region by nearly three voxels.
+    found, true = (ndimage.center_of_mass(each[16:22, 27:37])[1] for each in (effect, active))
+    assert found == approx(true, abs=0.5)

@@ -14,7 +14,7 @@ from aslflow.interfaces.base import File, InputMultiObject, Inputs, Outputs, Ste
 from aslflow.methods.distortion import phase_map
 from aslflow.methods.distortion.opposite_pair import fit_pair
 from aslflow.methods.distortion.placement import Field, Placement, place_field
-from aslflow.methods.distortion.unwarping import Epi, PhaseEncoding, slope_along, unwarp_mask, unwarp_series
+from aslflow.methods.distortion.unwarping import PARALLEL, Epi, PhaseEncoding, slope_along, unwarp_mask, unwarp_series
 from aslflow.methods.grid import Array, extent, is_human_sized, same_grid
 from aslflow.methods.masking.brain_mask import brain_mask
 from aslflow.methods.masking.reference_image import series_reference
@@ -104,8 +104,11 @@ class EstimateField(_FieldStep):
             )
         volumes = self.given("epi_volumes") or [[], []]
         first, second = map(_load_epi, files, map(PhaseEncoding, directions, times), volumes)
+        if first.encoding.heading(first.affine) @ second.encoding.heading(second.affine) > -PARALLEL:
+            raise InputError("the two phase encodings are not opposite", "check `directions` against each image's axes")
         fit = fit_pair(first, second)
-        before, after = fit.correlation_before, fit.correlation_after
+        before = fit.correlation_before
+        after = fit.correlation_after
         if not after > max(before - _SAME_CORRELATION, _LEAST_PAIR_CORRELATION):
             cause = f"no field makes the pair agree: its correlation is {before:.2f}, and {after:.2f} when corrected"
             raise InputError(cause, "check that the two have one contrast, and their PhaseEncodingDirection")
@@ -196,6 +199,7 @@ class PlaceField(_FieldStep):
     def _leave_out(self, record: Record) -> None:
         record.weigh(*filter(None, [self.given("if_distorted")]))
         record.facts["DistortionCorrected"] = False
+        record.methods.append("The field map proved to be of no use, so distortion was not corrected.")
         self.give(mask_file=self.inputs.mask_file, gaps_file=self.given("gaps_file"))
 
     def _run(self, record: Record) -> None:
