@@ -16,9 +16,9 @@ _SIEMENS_TURN = 4096.0
 # Neighbours that differ by this share of the values' range lie on either side of a wrap; this many make it certain.
 _WRAP = 0.8
 _LEAST_WRAPS = 10
-# Within a brain, the phases of neighbours agree: the length of their mean phasor is over 0.9, and that of noise near 0.
+# The mean phasor of neighbours' differences has a length near 1 in a smooth phase, and near 0 in noise.
 _LEAST_COHERENCE = 0.5
-# The spacing of the splines (mm), and the weight of their bending energy (mm⁴). Together they smooth by about 3 mm,
+# The spacing of the splines (mm), and the weight of their bending energy (mm⁴). Together they smooth by 2 to 3 mm,
 # which takes out the noise and keeps the field above the sinuses.
 _KNOTS = 8.0
 _STIFFNESS = 30.0
