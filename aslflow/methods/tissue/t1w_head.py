@@ -24,7 +24,7 @@ _BELOW_SCALP = 15.0
 # This much of the head's top holds no face or neck.
 _CROWN = 90.0
 # What `sharpened` measures is 1.05 in the sharpest scans at 2 mm, and 0.7 in those at 3 mm.
-_SHARPNESS = 0.88
+_SHARPNESS = 0.93
 # The standard deviation over which shading is averaged: wide against a gyrus, narrow against a head.
 _SHADING_SIGMA = 20.0
 
