@@ -1,7 +1,9 @@
 import os
 
 # Before numpy loads: tests run side by side, as subjects do.
-os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", NIPYPE_NO_ET="1")
+os.environ.update(
+    OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS="1", NIPYPE_NO_ET="1"
+)
 
 import importlib
 
@@ -10,8 +12,13 @@ import pytest
 
 @pytest.fixture(scope="session")
 def heavy_modules():
-    """The command forks a worker for each subject, which then need not import these anew."""
-    for module in ("bids", "aslflow.execution.engine", "aslflow.reports.run_figures", "nilearn.glm.first_level"):
+    """The command forks a worker for each subject, which then need not import and load these anew."""
+    from aslflow.anatomy.template import load_template
+    from aslflow.execution.preloading import preload
+
+    preload()
+    load_template()
+    for module in ("ants", "nilearn.glm.first_level", "matplotlib.figure"):
         importlib.import_module(module)
 
 
