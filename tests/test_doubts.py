@@ -1,6 +1,7 @@
 """No silent wrong number: each faulty dataset gives the truth, or a flag or a refusal that names the cause."""
 
 import json
+import re
 import shutil
 from dataclasses import dataclass
 
@@ -565,4 +566,7 @@ def test_a_real_angiogram_is_flagged(aslflow, tmp_path):
 
 @pytest.mark.parametrize("name", sorted(path.name for path in EXAMPLES.iterdir() if path.name != "anatomy"))
 def test_no_example_raises_a_false_alarm(aslflow, name):
-    assert "flags:" not in aslflow(EXAMPLES / name).said
+    flagged = re.findall(r"(\S+): done: .*flags: (\S+)", aslflow(EXAMPLES / name).said)
+    # Alone, the two shortest delays of a split protocol are truly too short. Their joint fit has no flag.
+    assert [flags for _, flags in flagged] == ["short_delay"] * 2 * (name == "split-delays")
+    assert "sub-01" not in dict(flagged)

@@ -36,8 +36,8 @@ def rate_change(
 
     Examples
     --------
-    >>> rate_change(np.array(0.013), np.array(0.022), (19, 59), 0.5, 1.8).round(6)
-    np.float64(0.009483)
+    >>> print(rate_change(np.array(0.013), np.array(0.022), (19, 59), 0.5, 1.8).round(6))
+    0.009483
     """
     # The steady state is sin θ · (1 − E) / (1 − E · cos θ), with E = exp(−TR · R1). Solve the runs' ratio for E.
     cos_low, cos_high = (float(value) for value in np.cos(np.radians(flip_angles)))

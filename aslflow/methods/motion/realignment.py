@@ -30,6 +30,8 @@ _NO_LIMIT = 1e3
 # A step of the head by this many standard deviations has half the weight, when the biases are fitted.
 _JERK = 3.0
 _REWEIGHTINGS = 4
+# Offsets are unlikely if their prior's χ² exceeds that of others by this much: two standard deviations.
+_UNLIKELY = 4.0
 # With fewer steps than this beyond those that the biases use up, nothing shows how much the head moves in one.
 _LEAST_SPARE_STEPS = 3
 # A volume that the reference explains less of is spoiled, and keeps the position of the one before.
@@ -182,24 +184,31 @@ def _remove_contrast_bias(motion: Array, biases: list[_Bias]) -> Array:
     limits = np.minimum([bias.limit for bias in biases], _NO_LIMIT)
     design = np.diff(columns, axis=0)
     steps = np.diff(motion, axis=0)
+    precisions = (_LIMIT_IN_DEVIATIONS / limits) ** 2
+    offsets = _fit_steps(design, steps, precisions)
+    if len(steps) - np.linalg.matrix_rank(design) >= _LEAST_SPARE_STEPS:
+        # A steady drift gets a term of its own. Else, offsets that grow through a cycle would take it for theirs.
+        with_drift = _fit_steps(np.column_stack([design, np.ones(len(steps))]), steps, np.r_[precisions, 0])[:-1]
+        # But a drift and such offsets can also mimic one jerk between two cycles, and then the offsets are unlikely.
+        if precisions @ (with_drift**2 - offsets**2).sum(axis=1) < _UNLIKELY:
+            offsets = with_drift
+    return motion - columns @ (offsets * (np.abs(offsets).max(axis=1) < 2 * limits)[:, None])
+
+
+def _fit_steps(design: Array, steps: Array, precisions: Array) -> Array:
+    """Ridge regression by iteratively reweighted least squares, in which a jerk of the head has little say."""
     weights = np.ones(len(steps))
     step_variance = 1e-10
-    spare = len(steps) - np.linalg.matrix_rank(design)
-    precisions = (_LIMIT_IN_DEVIATIONS / limits) ** 2
-    if spare >= _LEAST_SPARE_STEPS:
-        # A steady drift has a term of its own. Else, offsets that grow through a cycle would take it for theirs.
-        design = np.column_stack([design, np.ones(len(steps))])
-        precisions = np.r_[precisions, 0]
+    spare = len(steps) - np.linalg.matrix_rank(design[:, precisions > 0])
     for _ in range(_REWEIGHTINGS):
         normal = (design.T * weights) @ design + np.diag(step_variance * precisions)
         solution = np.linalg.lstsq(normal, (design.T * weights) @ steps, rcond=None)[0]
         if spare < _LEAST_SPARE_STEPS:
             break
         sizes = np.mean((steps - design @ solution) ** 2, axis=1)
-        step_variance = np.median(sizes) * len(steps) / (spare - 1) + 1e-10
+        step_variance = np.median(sizes) * len(steps) / (spare - np.sum(precisions == 0)) + 1e-10
         weights = 1 / (1 + sizes / (_JERK**2 * step_variance))
-    offsets = solution[: len(biases)]
-    return motion - columns @ (offsets * (np.abs(offsets).max(axis=1) < 2 * limits)[:, None])
+    return solution
 
 
 def apply_motion(series: Array, matrices: Array, mask: Array) -> Array:

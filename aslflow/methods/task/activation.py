@@ -122,7 +122,7 @@ def relative_change(difference_change: Array | float, bold_ratio: Array | float)
 
     Examples
     --------
-    >>> relative_change(0.598, 1.08).round(2)
-    np.float64(0.48)
+    >>> print(relative_change(0.598, 1.08).round(2))
+    0.48
     """
     return np.divide(1 + difference_change, bold_ratio) - 1

@@ -149,8 +149,8 @@ def fixed_effects(effects: Array, variances: Array, freedoms: Array) -> tuple[Ar
 
     Examples
     --------
-    >>> fixed_effects(np.array([2.0, 6.0]), np.array([1.0, 3.0]), np.array([50, 50]))[0]
-    np.float64(3.0)
+    >>> print(fixed_effects(np.array([2.0, 6.0]), np.array([1.0, 3.0]), np.array([50, 50]))[0])
+    3.0
     """
     precision = divide(1.0, variances)
     variance = divide(1.0, precision.sum(axis=0))

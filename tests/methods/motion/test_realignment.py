@@ -48,6 +48,15 @@ def test_neither_label_nor_delay_nor_task_passes_for_motion():
     assert not motion([STILL + 0.05 * level * patch for level in task], pairs(repeats=4), task=task).round(9).any()
 
 
+@pytest.mark.parametrize("cycles", [2, 3])
+def test_one_jerk_between_two_cycles_of_delays_is_no_drift(cycles):
+    """A drift, less offsets that grow through each cycle, gives the same steps; it would move label against control."""
+    shifts = np.repeat(np.arange(cycles) > 0, 6) * 0.8
+    shares = np.tile([0, 0.03, 0, 0.02, 0, 0.01], cycles)
+    volumes = [head((0, y, 0)) - share * ONE_SIDED for y, share in zip(shifts, shares)]
+    assert motion(volumes, pairs((0.5, 1.0, 1.5), repeats=cycles))[:, 1] == approx(shifts, abs=0.02)
+
+
 def test_delays_that_follow_each_other_are_aligned_across_their_contrast():
     volumes = [STILL] * 2 + [20 * np.sqrt(head((0, 5, 0)))] * 2
     assert motion(volumes, pairs((0.5, 1.5)))[2, :3] == approx([0, 5, 0], abs=0.15)
