@@ -29,6 +29,8 @@ _LIMIT_IN_DEVIATIONS = 8.0
 _NO_LIMIT = 1e3
 # A step of the head by this many standard deviations has half the weight, when the biases are fitted.
 _JERK = 3.0
+# A smaller step (mm) is never one: it is within the registration's error.
+_LEAST_JERK = 0.02
 _REWEIGHTINGS = 4
 # Offsets are unlikely if their prior's χ² exceeds that of others by this much: two standard deviations.
 _UNLIKELY = 4.0
@@ -185,30 +187,36 @@ def _remove_contrast_bias(motion: Array, biases: list[_Bias]) -> Array:
     design = np.diff(columns, axis=0)
     steps = np.diff(motion, axis=0)
     precisions = (_LIMIT_IN_DEVIATIONS / limits) ** 2
-    offsets = _fit_steps(design, steps, precisions)
+    offsets, misfits = _fit_steps(design, steps, precisions)
     if len(steps) - np.linalg.matrix_rank(design) >= _LEAST_SPARE_STEPS:
         # A steady drift gets a term of its own. Else, offsets that grow through a cycle would take it for theirs.
-        with_drift = _fit_steps(np.column_stack([design, np.ones(len(steps))]), steps, np.r_[precisions, 0])[:-1]
-        # But a drift and such offsets can also mimic one jerk between two cycles, and then the offsets are unlikely.
-        if precisions @ (with_drift**2 - offsets**2).sum(axis=1) < _UNLIKELY:
-            offsets = with_drift
+        drifting, left = _fit_steps(np.column_stack([design, np.ones(len(steps))]), steps, np.r_[precisions, 0])
+        # But a drift and such offsets also mimic a jerk between two cycles. So the drift must explain two jerks
+        # away, or else need no offsets that are unlikely.
+        jerk = max(_JERK**2 * np.median(misfits), _LEAST_JERK**2)
+        explains_jerks = np.count_nonzero(misfits > jerk) - np.count_nonzero(left > jerk) >= 2
+        if explains_jerks or precisions @ (drifting[:-1] ** 2 - offsets**2).sum(axis=1) < _UNLIKELY:
+            offsets = drifting[:-1]
     return motion - columns @ (offsets * (np.abs(offsets).max(axis=1) < 2 * limits)[:, None])
 
 
-def _fit_steps(design: Array, steps: Array, precisions: Array) -> Array:
-    """Ridge regression by iteratively reweighted least squares, in which a jerk of the head has little say."""
+def _fit_steps(design: Array, steps: Array, precisions: Array) -> tuple[Array, Array]:
+    """Ridge regression by iteratively reweighted least squares, in which a jerk of the head has little say.
+
+    Returns the coefficients, and each step's mean squared residual (mm²).
+    """
     weights = np.ones(len(steps))
     step_variance = 1e-10
     spare = len(steps) - np.linalg.matrix_rank(design[:, precisions > 0])
     for _ in range(_REWEIGHTINGS):
         normal = (design.T * weights) @ design + np.diag(step_variance * precisions)
         solution = np.linalg.lstsq(normal, (design.T * weights) @ steps, rcond=None)[0]
+        sizes = np.mean((steps - design @ solution) ** 2, axis=1)
         if spare < _LEAST_SPARE_STEPS:
             break
-        sizes = np.mean((steps - design @ solution) ** 2, axis=1)
         step_variance = np.median(sizes) * len(steps) / (spare - np.sum(precisions == 0)) + 1e-10
         weights = 1 / (1 + sizes / (_JERK**2 * step_variance))
-    return solution
+    return solution, sizes
 
 
 def apply_motion(series: Array, matrices: Array, mask: Array) -> Array:

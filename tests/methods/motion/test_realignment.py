@@ -53,7 +53,7 @@ def test_one_jerk_between_two_cycles_of_delays_is_no_drift(cycles):
     """A drift, less offsets that grow through each cycle, gives the same steps; it would move label against control."""
     shifts = np.repeat(np.arange(cycles) > 0, 6) * 0.8
     shares = np.tile([0, 0.03, 0, 0.02, 0, 0.01], cycles)
-    volumes = [head((0, y, 0)) - share * ONE_SIDED for y, share in zip(shifts, shares)]
+    volumes = [head((0, y, 0)) * (1 - share) for y, share in zip(shifts, shares)]
     assert motion(volumes, pairs((0.5, 1.0, 1.5), repeats=cycles))[:, 1] == approx(shifts, abs=0.02)
 
 
