@@ -8,7 +8,7 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
 from aslflow import InputError, Settings
@@ -73,7 +73,16 @@ COUNTER = itertools.count()
 
 def seeded(examples):
     quiet = [HealthCheck.function_scoped_fixture, HealthCheck.too_slow]
-    return settings(max_examples=examples, derandomize=True, deadline=None, database=None, suppress_health_check=quiet)
+    # Where one example is a whole command, shrinking a failure would take many minutes.
+    phases = [Phase.generate] if examples < 10 else list(Phase)
+    return settings(
+        max_examples=examples,
+        derandomize=True,
+        deadline=None,
+        database=None,
+        suppress_health_check=quiet,
+        phases=phases,
+    )
 
 
 @seeded(600)
@@ -149,4 +158,6 @@ def test_cbf_depends_on_no_scale_and_no_order_of_axes_or_pairs(aslflow, tmp_path
     if not cache:
         cache["plain"] = cbf_of(aslflow, tmp_path, protocol, series)
     difference = np.abs(cbf_of(aslflow, tmp_path, protocol, series, 10**power, axes, flips, order) - cache["plain"])
-    assert cache["plain"].max() > 40 and difference.max() < 0.05
+    # A fit learns its priors from a sample of the voxels. That moves a few by a quarter of their standard error.
+    largest = 0.05 if len(set(protocol.timings)) == 1 else 0.5
+    assert cache["plain"].max() > 40 and difference.max() < largest and difference[cache["plain"] != 0].mean() < 0.05

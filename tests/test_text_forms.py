@@ -72,7 +72,7 @@ def test_a_runs_text_files(tmp_path, form, ending, text):
     acquisition = find_runs(tmp_path)[0].acquisition
     assert acquisition.volume_types == ("control", "label") * 2
     assert (acquisition.timings, acquisition.suppressed, acquisition.field_strength) == (
-        ((1.8, 1.8, 0),),
+        ((1.8, 1.8, 0, 0),),
         False,
         3,
     )

@@ -11,6 +11,8 @@ from aslflow.methods.models.kinetics import KineticModel, solve_flow
 # An adult's mean over a brain mask, and the most that a child or a dilated brain reaches (mL/100g/min).
 USUAL_BRAIN_CBF = 40.0
 HIGHEST_BRAIN_CBF = 130.0
+# No error of the rough estimate explains a flow above this.
+_FAR_TOO_HIGH = 200.0
 # The label is taken to arrive after this share of the latest readout's time: about 1 s in a person.
 _ROUGH_ARRIVAL = 0.3
 
@@ -28,7 +30,7 @@ def rough_flow(deltam: Array, m0: Array, acquisition: Acquisition, constants: Co
 
 def stored_scale(flow: float, acquisition: Acquisition) -> float:
     """The factor by which the differences are too large: 1, unless `flow` is impossible and a known one mends it."""
-    if flow <= HIGHEST_BRAIN_CBF:
+    if flow <= _FAR_TOO_HIGH:
         return 1.0
     factors = [1.0, *filter(None, (acquisition.stored_scale, acquisition.stored_scale_alternative))]
     return min(factors, key=lambda factor: abs(np.log(flow / factor / USUAL_BRAIN_CBF)))

@@ -50,7 +50,7 @@ def fit_bolus_duration(curves: Curves, region: Array, neighbors: Neighborhood) -
     """
     if curves.distinct_times < LEAST_TIMINGS:
         return np.inf
-    sample = local_means(curves, neighbors)[sample_of(np.flatnonzero(region))]
+    sample = local_means(curves, neighbors)[sample_of(curves.ratio, among=region)]
     latest = max(curves.model.times.max(), 2 * _SHORTEST_BOLUS)
     candidates = np.linspace(_SHORTEST_BOLUS, latest, _DURATIONS)
     return _best(lambda duration: replace(sample, model=sample.model.with_bolus(duration)), candidates, np.inf)
@@ -71,7 +71,7 @@ def fit_dispersion(curves: Curves, region: Array, neighbors: Neighborhood) -> fl
     float
         In s; 0 where the data do not call for any.
     """
-    sample = local_means(curves, neighbors)[sample_of(np.flatnonzero(region))]
+    sample = local_means(curves, neighbors)[sample_of(curves.ratio, among=region)]
     latest = curves.model.times.max()
     found = _best(lambda spread: replace(sample, dispersion=spread), _DISPERSIONS * latest, 0.0)
     return found if found > _LEAST_DISPERSION * latest else 0.0

@@ -101,9 +101,16 @@ class WholeFit(NamedTuple):
     tex_sd: Array | None = None
 
 
-def sample_of(voxels: Array, size: int = SAMPLE_SIZE) -> Array:
-    """At most `size` of the voxels, evenly spaced."""
-    return voxels if len(voxels) <= size else voxels[np.linspace(0, len(voxels) - 1, size).astype(int)]
+def sample_of(values: Array, size: int = SAMPLE_SIZE, among: Array | None = None) -> Array:
+    """The indices of at most `size` rows, of all or of those that `among` marks, evenly spaced by their sums.
+
+    Going by the values, and not by the place, gives the same voxels in whatever order an image's axes are stored.
+    """
+    rows = np.arange(len(values)) if among is None else np.flatnonzero(among)
+    if len(rows) <= size:
+        return rows
+    ranked = rows[np.argsort(values.reshape(len(values), -1).sum(axis=1, dtype=float)[rows])]
+    return np.sort(ranked[((np.arange(size) + 0.5) * len(rows) / size).astype(int)])
 
 
 def row_sums(*factors: Array) -> Array:

@@ -129,7 +129,7 @@ def _variance_by_timing(residuals: Array, groups: Array, deltam: Array) -> Array
     between delays; and a part in proportion to the label's square, since the label pulsates with the heart.
     """
     timings = deltam.shape[1]
-    sample = sample_of(np.arange(len(deltam)), 2 * SAMPLE_SIZE)
+    sample = sample_of(deltam, 2 * SAMPLE_SIZE)
     counts = np.bincount(groups, minlength=timings)
     repeated = counts > 0
     if not repeated.any() or len(sample) * counts[repeated].min() < 2 * _LEAST_RESIDUALS:
@@ -149,7 +149,7 @@ def _variance_by_timing(residuals: Array, groups: Array, deltam: Array) -> Array
 
 def _variance_without_repeats(residuals: Array) -> Array:
     """The variance of each timing over the typical one's, as a row. A fit hides noise, so none is taken as less."""
-    variance = np.mean(residuals[sample_of(np.arange(len(residuals)))] ** 2, axis=0, keepdims=True)
+    variance = np.mean(residuals[sample_of(residuals**2)] ** 2, axis=0, keepdims=True)
     if variance.size < _MANY_TIMINGS or len(residuals) < _LEAST_RESIDUALS or not np.median(variance) > 0:
         return np.ones_like(variance)
     return np.maximum(variance / np.median(variance), 1)
@@ -163,7 +163,7 @@ def _echo_inflation(residuals: Array, groups: Array, weights: Array, model: Sign
     image = np.unique(model.times + 1j * np.minimum(model.durations, model.times), return_inverse=True)[1]
     repeat = np.tril(groups[:, None] == groups, -1).sum(axis=1)
     excitation = np.unique(image[groups] * len(groups) + repeat, return_inverse=True)[1]
-    weighted = residuals[sample_of(np.arange(len(residuals)))] * weights[groups]
+    weighted = residuals[sample_of(residuals**2)] * weights[groups]
     together = weighted @ (excitation[:, None] == np.arange(excitation.max(initial=0) + 1))
     return np.float32(max(float(divide(np.sum(together**2), np.sum(weighted**2))), 1))
 
@@ -175,7 +175,7 @@ def _moderated(variance: Array, freedom: float, neighbors: Neighborhood) -> Arra
     of the log ratios, beyond what their degrees of freedom explain, tells how far a voxel's own is to be believed.
     """
     around = neighbors.mean_of_others(variance)
-    sample = sample_of(np.flatnonzero((variance > 0) & (around > 0)))
+    sample = sample_of(variance, among=(variance > 0) & (around > 0))
     if len(sample) < 2:
         return around
     scatter = np.var(np.log(variance[sample] / around[sample])) - special.polygamma(1, freedom / 2)
@@ -189,7 +189,7 @@ def _correlation(residuals: Array, variance: Array, neighbors: Neighborhood) -> 
     scale = divide(1.0, np.sqrt(variance))
     products = np.zeros(len(neighbors.steps))
     power = 0.0
-    for column in sample_of(np.arange(residuals.shape[1]), _IMAGES_FOR_CORRELATION):
+    for column in sample_of(np.einsum("vi,vi->i", residuals, residuals), _IMAGES_FOR_CORRELATION):
         box = neighbors.spread(residuals[:, column] * scale)
         products += [first @ second for first, second in neighbors.pairs(box)]
         power += float(box @ box) / len(variance)

@@ -120,7 +120,7 @@ def _comparable(neighbors: Neighborhood, slice_delay: Array, static_tolerance: f
 
 def _principal_curves(curves: Curves) -> Array:
     """The first two principal components of the curves: about their size, and how early they are."""
-    sample = sample_of(np.arange(len(curves)))
+    sample = sample_of(curves.ratio)
     scale = np.sqrt(np.median(curves.precision[sample], axis=0))
     whitened = curves.ratio[sample] * scale
     # A few vessels must not decide.

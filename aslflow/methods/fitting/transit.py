@@ -98,7 +98,7 @@ def fit_voxels(curves: Curves, neighbors: Neighborhood | None = None, arterial: 
     if search.exchange is not None:
         tempering = np.minimum(search.headroom(curves.power), 1).astype(np.float32)
         curves = replace(curves, precision=curves.precision * tempering[:, None])
-    sample = search.batch(sample_of(np.arange(len(curves))))
+    sample = search.batch(sample_of(curves.ratio))
     scale = high_flow(curves, search, sample)
     ridge = flow_ridge(scale)
     brain = learn_distribution(relative(log_likelihood(*search.normal_equations(curves, sample), ridge)), search.shape)
