@@ -1,10 +1,8 @@
 """The one module that uses ANTs. Images here have axes along right, anterior and superior."""
 
-import importlib
 import os
-import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -13,7 +11,6 @@ from scipy import ndimage
 from aslflow.bids.images import Image
 from aslflow.environment import temporarily
 from aslflow.methods.grid import Array, grid_points
-from aslflow.threads import has_spare_threads
 
 # ITK's x and y point the other way from NIfTI's.
 _TO_ITK = np.diag([-1.0, -1.0, 1.0, 1.0])
@@ -28,29 +25,6 @@ def _ants() -> Iterator[Any]:
         import ants
 
         yield ants
-
-
-@contextmanager
-def loading_meanwhile() -> Iterator[None]:
-    """Import ANTs on a spare core, if there is one, during a block that does not need it. That takes seconds."""
-    if not has_spare_threads():
-        yield
-        return
-
-    def load() -> None:
-        # Any failure comes again, with its message, where ANTs is needed.
-        with suppress(Exception):
-            importlib.import_module("ants")
-
-    # The block and ANTs both need this, and two threads must not import one package at once.
-    importlib.import_module("scipy.optimize")
-    loader = threading.Thread(target=load)
-    with temporarily(**_REPEATABLE):
-        loader.start()
-        try:
-            yield
-        finally:
-            loader.join()
 
 
 def _to_ants(ants: Any, data: Array, affine: Array) -> Any:

@@ -96,11 +96,10 @@ def process_t1w(t1w: Image, known_mask: Array | None = None, lesion: Array | Non
     InputError
         If it is no T1w of a human head.
     """
-    with engine.loading_meanwhile():
-        head, start, shading = _locate_brain(t1w, known_mask, lesion)
-        shape, affine = head.image.data.shape, head.image.affine
-        priors = priors_at(grid_points(shape, np.linalg.inv(start) @ affine), shape, _AFFINE_ERROR)
-        first = _segment(head, priors, shading)
+    head, start, shading = _locate_brain(t1w, known_mask, lesion)
+    shape, affine = head.image.data.shape, head.image.affine
+    priors = priors_at(grid_points(shape, np.linalg.inv(start) @ affine), shape, _AFFINE_ERROR)
+    first = _segment(head, priors, shading)
     brain = Image(head.image.data / first.mixture.bias * first.brain, affine)
     transforms = warp_to_space(brain, load_space(), start, head.lesion)
     priors = priors_at(engine.source_positions(transforms[1], shape, affine), shape, _WARP_ERROR)
