@@ -66,9 +66,9 @@ def test_a_head_moved_by_30_mm_and_20_degrees_is_found_in_each_axis_order(tissue
     ]
     t1w, *fractions = (turned(volume, T1W.affine, axes[::-1], flips[::-1]) for volume in maps)
     images = [turned(image, ASL_GRID.affine, axes, flips).data for image in images]
-    found = coregistration.register_to_t1w(
+    found = coregistration.fit_to_t1w(
         images, Image(brain.data > 0, brain.affine), t1w, [f.data for f in fractions]
-    )
+    ).matrix
     assert measured("error (mm)", distance_from_truth(found, np.linalg.inv(MOVED))) < 1
 
 

@@ -92,9 +92,9 @@ def fit_to_t1w(
     return _fine_fit(channels, Image(region, brain.affine), maps, affine).refine(start)
 
 
-def register_to_t1w(images: Sequence[Array], brain: Image, t1w: Image, fractions: Sequence[Array]) -> Array:
-    """The matrix of `fit_to_t1w` alone."""
-    return fit_to_t1w(images, brain, t1w, fractions).matrix
+def is_thin(brain: Image) -> bool:
+    """Whether a mask is a slab that shows too little of the head to register."""
+    return bool(extent(brain.data, brain.zooms).min() < THINNEST_SLAB)
 
 
 def register_to_template(images: Sequence[Array], brain: Image) -> Array:

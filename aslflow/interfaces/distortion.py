@@ -15,7 +15,7 @@ from aslflow.methods.distortion import phase_map
 from aslflow.methods.distortion.opposite_pair import fit_pair
 from aslflow.methods.distortion.placement import Field, Placement, place_field
 from aslflow.methods.distortion.unwarping import PARALLEL, Epi, PhaseEncoding, slope_along, unwarp_mask, unwarp_series
-from aslflow.methods.grid import Array, extent, is_human_sized, same_grid
+from aslflow.methods.grid import Array, is_human_sized, same_grid
 from aslflow.methods.masking.brain_mask import brain_mask
 from aslflow.methods.masking.reference_image import series_reference
 from aslflow.methods.motion.interpolation import covered
@@ -264,7 +264,7 @@ class PlaceField(_FieldStep):
         files = self.given("anatomy")
         if not (files and is_human_sized(brain.data, brain.zooms)):
             return None
-        if extent(brain.data, brain.zooms).min() < coregistration.THINNEST_SLAB:
+        if coregistration.is_thin(brain):
             return None
         either = Image(brain.data | unwarp_mask(brain.data, placement.field, self.inputs.encoding), brain.affine)
         t1w = load_volume(files["t1w"])

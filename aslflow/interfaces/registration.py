@@ -9,7 +9,7 @@ from aslflow.bids.images import Image, load_mask, load_volume, read_header, save
 from aslflow.doubts import Doubt
 from aslflow.errors import InputError
 from aslflow.interfaces.base import File, Inputs, Outputs, Step, traits
-from aslflow.methods.grid import Array, dilate, extent, grid_points, is_human_sized, transform_points
+from aslflow.methods.grid import Array, dilate, grid_points, is_human_sized, transform_points
 from aslflow.methods.quality.measures import dice
 from aslflow.methods.tissue import regions, resolution
 from aslflow.methods.tissue.classes import classify_fractions
@@ -51,10 +51,6 @@ class _Registration(Step):
         record.add_file(f"from-asl_to-{space}_mode-image_xfm", path, None, "ITK affine transform")
 
 
-def _is_thin(brain: Image) -> bool:
-    return bool(extent(brain.data, brain.zooms).min() < coregistration.THINNEST_SLAB)
-
-
 class _ToT1wInputs(_RegisterInputs):
     anatomy = traits.Dict(desc="from ProcessT1w")
     anatomy_record = traits.Dict(desc="ProcessT1w's record, which says what it did or why it failed")
@@ -85,7 +81,7 @@ class RegisterToT1w(_Registration):
         lesion = load_mask(files["lesion"]) if "lesion" in files else None
         if lesion is not None:
             tissues = [tissue * ~lesion for tissue in tissues]
-        if _is_thin(brain):
+        if coregistration.is_thin(brain):
             matrix = np.eye(4)
             record.notes.append("the slab is too thin to register: the headers are assumed to align it with the T1w")
         else:
@@ -108,8 +104,12 @@ class RegisterToT1w(_Registration):
     def _blur(self, perfusion: Array, shares: Array, brain: Image, record: Record) -> Array:
         """The blur (FWHM, mm) along each axis. A slab that is only placed by its header cannot show it."""
         judged = brain.data & (shares[..., :3].sum(axis=3) > 0) & ~dilate(shares[..., 3:].sum(axis=3) > 0, 2)
-        widths = np.zeros(3) if _is_thin(brain) else resolution.estimate_blur(perfusion, shares, judged, brain.zooms)
-        record.add_constant("ImageBlurFWHM", widths.tolist(), "default" if _is_thin(brain) else "data")
+        widths = (
+            np.zeros(3)
+            if coregistration.is_thin(brain)
+            else resolution.estimate_blur(perfusion, shares, judged, brain.zooms)
+        )
+        record.add_constant("ImageBlurFWHM", widths.tolist(), "default" if coregistration.is_thin(brain) else "data")
         record.measures |= dict(zip(("blur_x", "blur_y", "blur_z"), widths.tolist()))
         if widths.any():
             record.methods.append(
@@ -126,7 +126,7 @@ class RegisterToT1w(_Registration):
         kept = brain.data & reach if holds_brain else brain.data
         overlap = dice(kept, share > 0.5)
         self._judge(overlap, "T1w", matrix, record)
-        if not holds_brain or overlap < _LEAST_DICE or "segmentation" in record.flags or _is_thin(brain):
+        if not holds_brain or overlap < _LEAST_DICE or "segmentation" in record.flags or coregistration.is_thin(brain):
             return brain.data
         self.give(brain_file=save_image("brain.nii", reach, brain.affine))
         return kept
@@ -202,7 +202,7 @@ class RegisterToTemplate(_Registration):
         if self.given("to_t1w"):
             return
         images, brain = self._load()
-        if _is_thin(brain):
+        if coregistration.is_thin(brain):
             raise InputError("the slab is too thin to find its place in the template", "add a T1w")
         matrix = coregistration.register_to_template(images, brain)
         other = coregistration.onto_asl([load_template().mask.astype(np.float32)], AFFINE, matrix, brain)[..., 0]
