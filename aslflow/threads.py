@@ -23,12 +23,8 @@ def using_threads(count: int) -> Iterator[None]:
             _POOL.reset(token)
 
 
-def has_spare_threads() -> bool:
-    """Whether work may be done beside this thread's."""
-    return _POOL.get() is not None
-
-
 def thread_map(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
-    """The function's results, in the items' order. Only what releases Python's lock gains, as `scipy.ndimage` does."""
+    """The function's results, in the items' order. Only what releases Python's lock gains, as large arrays do."""
     pool = _POOL.get()
-    return list(pool.map(function, items) if pool else map(function, items))
+    items = list(items)
+    return list(pool.map(function, items) if pool and len(items) > 1 else map(function, items))

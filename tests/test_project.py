@@ -22,7 +22,7 @@ from tests.support import EXAMPLES, ROOT, load
 SOURCES = sorted((ROOT / "aslflow").rglob("*.py"))
 # A module may import only from its own line and those above it.
 LAYERS = [
-    "errors doubts references model_table environment settings record threads",
+    "errors doubts references model_table environment settings record threads helper_process",
     "methods",
     "bids",
     "anatomy planning",

@@ -9,7 +9,7 @@ from aslflow.anatomy import engine
 from aslflow.anatomy.template import AFFINE, SHAPE, load_template
 from aslflow.bids.images import Image
 from aslflow.doubts import Doubt
-from aslflow.methods.grid import Array, grid_points, inside, sample, smooth_within, transform_points
+from aslflow.methods.grid import Array, grid_points, inside, sample, sample_each, smooth_within, transform_points
 from aslflow.methods.tissue.fractions import Levels
 
 # Wider than healthy brains vary from the second year to old age: the mask's volume (L), grey matter's share of
@@ -60,8 +60,7 @@ def examine(mask: Image, fractions: Sequence[Array], to_template: str, lesion: A
     if lesion is not None:
         seen &= sample(lesion.view(np.uint8), voxels, order=0).reshape(SHAPE) == 0
     warped = np.zeros((2, *SHAPE), dtype=np.float32)
-    for volume, fraction in zip(warped, fractions):
-        volume[seen] = sample(fraction, voxels[:, seen.ravel()])
+    warped[:, seen] = sample_each(fractions[:2], voxels[:, seen.ravel()])
     fits = [_likeness(own, expected, seen) for own, expected in zip(warped, (template.gray, template.white))]
     # The template is symmetric, so voxels are compared with their mirror images.
     paired = seen & seen[::-1]

@@ -23,11 +23,11 @@ from aslflow.methods.grid import (
     sample,
     smooth_within,
     transform_points,
+    translation,
     voxel_sizes,
 )
 from aslflow.methods.tissue import t1w_head
-from aslflow.methods.tissue.head_pose import Pose, PoseFit, Samples, centroid, translation
-from aslflow.threads import thread_map
+from aslflow.methods.tissue.head_pose import Pose, PoseFit, Samples, centroid
 
 # A thinner slab (mm) shows too little of the head to find its place.
 THINNEST_SLAB = 25.0
@@ -207,7 +207,4 @@ def onto_asl(volumes: Sequence[Array], affine: Array, matrix: Array, brain: Imag
     to_source = np.linalg.inv(affine) @ matrix @ brain.affine
     # Many small voxels need no interpolation to be averaged.
     order = int(voxel_sizes(to_source).prod() < 8)
-    near = dilate(brain.data, 2)
-    return np.stack(
-        thread_map(lambda volume: average_onto(volume, to_source, near.shape, order, near), volumes), axis=3
-    )
+    return average_onto(volumes, to_source, brain.data.shape, order, dilate(brain.data, 2))

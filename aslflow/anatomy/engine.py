@@ -1,8 +1,10 @@
 """The one module that uses ANTs. Images here have axes along right, anterior and superior."""
 
+import hashlib
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,7 @@ from scipy import ndimage
 
 from aslflow.bids.images import Image
 from aslflow.environment import temporarily
+from aslflow.helper_process import in_helper, prepare_in_helper
 from aslflow.methods.grid import Array, grid_points
 
 # ITK's x and y point the other way from NIfTI's.
@@ -27,6 +30,16 @@ def _ants() -> Iterator[Any]:
         yield ants
 
 
+def prepare() -> None:
+    """With a core to spare, import ANTs meanwhile. That takes as long as a registration does."""
+    prepare_in_helper(_import_ants)
+
+
+def _import_ants() -> None:
+    with _ants():
+        pass
+
+
 def _to_ants(ants: Any, data: Array, affine: Array) -> Any:
     frame, zooms = _TO_ITK @ affine, Image(data, affine).zooms
     return ants.from_numpy(data.astype(np.float32), tuple(frame[:3, 3]), tuple(zooms), frame[:3, :3] / zooms)
@@ -41,6 +54,10 @@ def register_nonlinear(
     of iterations on the finer of the two grids. Returns ITK files in the working folder, whose names start with
     `name`, that resample an image to the template and from it.
     """
+    return in_helper(_syn, moving, template, start, os.path.abspath(name), lesion, steps)
+
+
+def _syn(moving: Image, template: Image, start: Array, path: str, lesion: Array | None, steps: int) -> tuple[str, str]:
     with _ants() as ants:
         healthy = None
         if lesion is not None:
@@ -50,8 +67,8 @@ def register_nonlinear(
             _to_ants(ants, *_halved(template)),
             _to_ants(ants, *_halved(moving)),
             "SyNOnly",
-            initial_transform=[write_affine(f"{name}_start.txt", start)],
-            outprefix=os.path.abspath(f"{name}_"),
+            initial_transform=[write_affine(f"{path}_start.txt", start)],
+            outprefix=f"{path}_",
             reg_iterations=(30, steps),
             moving_mask=healthy,
             mask_all_stages=True,
@@ -67,12 +84,30 @@ def _halved(image: Image) -> Image:
 
 
 def source_positions(transform: str, shape: tuple[int, ...], affine: Array) -> Array:
-    """Where a transform fetches each voxel of a grid from: (3, n) in mm, in C order."""
+    """Where a transform fetches each voxel of a grid from: (3, n) in mm, in C order. Do not change the array."""
+    return in_helper(_positions, *_request(transform, shape, affine))
+
+
+def prepare_positions(transform: str, shape: tuple[int, ...], affine: Array) -> None:
+    """With a core to spare, work out meanwhile what `source_positions` will be asked for."""
+    prepare_in_helper(_positions, *_request(transform, shape, affine))
+
+
+def _request(transform: str, shape: tuple[int, ...], affine: Array) -> tuple[Any, ...]:
+    """The arguments of `_positions`. The file's digest keeps the cache from serving what it held before."""
+    with open(transform, "rb") as file:
+        digest = hashlib.file_digest(file, "sha1").digest()
+    return os.path.abspath(transform), digest, shape, tuple(map(tuple, affine.tolist()))
+
+
+# The checks of a T1w and the maps of each of its runs all need the template's grid, with a coarse one in between.
+@lru_cache(maxsize=3)
+def _positions(transform: str, digest: bytes, shape: tuple[int, ...], rows: tuple[tuple[float, ...], ...]) -> Array:
     # Eight voxels around any head, each holding its own position: linear interpolation between them is exact.
     corners = np.diag([2 * _FAR] * 3 + [1.0])
     corners[:3, 3] = -_FAR
     with _ants() as ants:
-        grid, read = _to_ants(ants, np.zeros(shape, dtype=np.float32), affine), ants.read_transform(transform)
+        grid, read = _to_ants(ants, np.zeros(shape, dtype=np.float32), np.array(rows)), ants.read_transform(transform)
         axes = [_to_ants(ants, axis.reshape(2, 2, 2), corners) for axis in grid_points((2, 2, 2), corners)]
         return np.array([read.apply_to_image(axis, grid).numpy().ravel() for axis in axes])
 

@@ -9,9 +9,9 @@ from aslflow.anatomy import engine
 from aslflow.anatomy.spaces import Space, load_space
 from aslflow.anatomy.template import AFFINE, load_template
 from aslflow.bids.images import Image
-from aslflow.methods.grid import Array, dilate, grid_points
+from aslflow.methods.grid import Array, dilate, grid_points, translation
 from aslflow.methods.tissue import t1w_head
-from aslflow.methods.tissue.head_pose import PoseFit, Samples, centroid, translation
+from aslflow.methods.tissue.head_pose import PoseFit, Samples, centroid
 from aslflow.settings import TEMPLATE
 
 # SyN's iterations at 4 mm. The other templates show finer detail than the default one, and take longer to match.

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from aslflow.anatomy.template import AFFINE, SHAPE, load_template
-from aslflow.methods.grid import Array, grid_points, sample, transform_points
+from aslflow.methods.grid import Array, distance_to, sample_each, smooth, transform_points
 from aslflow.methods.tissue.mixture import OTHER
 from aslflow.threads import thread_map
 
@@ -27,6 +27,8 @@ _GRAY_REACH = (2.5, 6.0)
 _SULCAL_DEPTH = (-16.0, -10.0)
 # The mixture looks for brain this far (mm) beyond the template's.
 REACH = 8.0
+# No step tells apart distances from the brain's surface that are larger than this (mm).
+_FARTHEST = 20.0
 
 
 class Priors(NamedTuple):
@@ -35,7 +37,7 @@ class Priors(NamedTuple):
     Attributes
     ----------
     classes : the probability of each of the mixture's classes, on the first axis.
-    beyond : the distance (mm) beyond the template's brain, negative inside.
+    beyond : the distance (mm) beyond the template's brain, negative inside; exact up to 20 mm.
     gray_possible : 0 in the depth of the white matter and along the ventricles' walls, and 1 elsewhere.
     """
 
@@ -48,7 +50,7 @@ class Priors(NamedTuple):
 def _template_maps() -> Array:
     """Cortex, white matter, CSF and deep grey matter, then `gray_possible` and `beyond`, on the first axis."""
     template = load_template()
-    x, y, z = grid_points(SHAPE, AFFINE).reshape(3, *SHAPE)
+    x, y, z = (2.0 * index + origin for index, origin in zip(np.indices(SHAPE, sparse=True), AFFINE[:3, 3]))
     zone = np.zeros(SHAPE, dtype=np.float32)
     for center, radii, slant in _NUCLEI:
         offsets = (np.abs(x) - center[0] + slant * (y - center[1]), y - center[1], z - center[2])
@@ -59,10 +61,9 @@ def _template_maps() -> Array:
     cortex = template.gray * (1 - zone)
     # The opening removes the thin line of false grey matter that the template has along its own ventricles.
     sure = ndimage.binary_opening(template.gray > 0.5, np.ones((2, 2, 2))) | (deep > 0.5)
-    height, depth, from_gray = thread_map(
-        lambda region: ndimage.distance_transform_edt(region, 2.0), (~template.mask, template.mask, ~sure)
-    )
-    beyond = height - depth
+    regions = ((template.mask, _FARTHEST), (~template.mask, _FARTHEST), (sure, _GRAY_REACH[1]))
+    height, depth, from_gray = thread_map(lambda each: distance_to(each[0], np.full(3, 2.0), each[1]), regions)
+    beyond = np.clip(height - depth, -_FARTHEST, _FARTHEST)
     near_gray = np.interp(from_gray, _GRAY_REACH, [1, 0])
     possible = np.maximum(near_gray, np.interp(beyond, _SULCAL_DEPTH, [0, 1]))
     white = np.maximum(solid - cortex - deep, 0)
@@ -77,12 +78,13 @@ def priors_at(positions: Array, shape: tuple[int, ...], blur: float) -> Priors:
     voxels, maps = transform_points(np.linalg.inv(AFFINE), positions), _template_maps()
     # The template's grid ends just below its brain stem; what lies further out is further away.
     off_grid = np.linalg.norm(voxels - np.clip(voxels, 0, np.array(SHAPE)[:, None] - 1), axis=0)
-    beyond = (sample(maps[-1], voxels) + 2 * np.float32(off_grid)).reshape(shape)
+    gray_possible, beyond = sample_each(maps[OTHER:], voxels).reshape(2, *shape)
+    beyond += 2 * off_grid.reshape(shape)
     near = beyond < REACH + 2
     priors = np.zeros((OTHER + 1, *shape), dtype=np.float32)
-    for prior, volume in zip(priors, maps[:OTHER]):
-        prior[near] = sample(volume, voxels[:, near.ravel()])
-    priors = ndimage.gaussian_filter(priors, (0, *[blur / 2] * 3), truncate=3)
+    for prior, values in zip(priors, sample_each(maps[:OTHER], voxels.compress(near.ravel(), axis=1))):
+        prior[near] = values
+        prior[:] = smooth(prior, blur / 2, "reflect", 3)
     gray, white, fluid, _, other = priors
     outside = np.clip(1 - priors.sum(axis=0), 0, 1)
     # An average brain is surer of itself than any one brain bears out: gyri differ, and ventricles grow with age.
@@ -91,4 +93,4 @@ def priors_at(positions: Array, shape: tuple[int, ...], blur: float) -> Priors:
     white += 0.03 * inside
     fluid += 0.05 * inside + 0.5 * outside
     other += 0.001 + 0.5 * outside
-    return Priors(priors / priors.sum(axis=0), beyond, sample(maps[-2], voxels).reshape(shape))
+    return Priors(priors / priors.sum(axis=0), beyond, gray_possible)

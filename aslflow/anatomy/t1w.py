@@ -15,13 +15,12 @@ from aslflow.anatomy.first_alignment import ADVICE, align_template
 from aslflow.anatomy.normalization import warp_to_space
 from aslflow.anatomy.priors import REACH, Priors, priors_at
 from aslflow.anatomy.spaces import load_space
-from aslflow.anatomy.template import AFFINE, load_template
+from aslflow.anatomy.template import AFFINE, SHAPE, load_template
 from aslflow.bids.images import Image
 from aslflow.errors import InputError
-from aslflow.methods.grid import Array, bounding_box, dilate, grid_points, resample_linearly, sample, transform_points
-from aslflow.methods.tissue import brain_outline, t1w_head
-from aslflow.methods.tissue.fractions import Expectation, Levels, pure_levels, unmix
-from aslflow.methods.tissue.head_pose import translation
+from aslflow.methods.grid import Array, bounding_box, dilate, grid_points, resample_linearly, voxel_sizes
+from aslflow.methods.tissue import brain_outline, full_resolution, t1w_head
+from aslflow.methods.tissue.fractions import Expectation, Levels, pure_levels
 from aslflow.methods.tissue.mixture import DEEP, FLUID, GRAY, WHITE, Mixture, fit_mixture
 
 # The corrected image has white matter at this level, in whole numbers, which compress well.
@@ -30,15 +29,6 @@ _WHITE_LEVEL = 1000.0
 _AFFINE_ERROR, _WARP_ERROR = 3.0, 1.5
 # Deeper than this (mm) in the brain there is no bone.
 _INTERIOR = -15.0
-# Against noise, a voxel's intensity is pulled towards that of its surroundings (standard deviation, mm). The
-# deep nuclei are large and faint. In the thin cortex the pull is slight and follows the image's `_detail`, which is
-# 1.4 at 1 mm, 1.2 in a sharp scan at 2 mm, and under 1 in a coarse or interpolated one: so all get alike volumes.
-# Below 0 it sharpens.
-_SURROUNDINGS = 1.5
-_CORTEX_PULL = {0.95: -0.1, 1.2: 0.13, 1.4: 0.28}
-_NUCLEUS_PULL = 0.7
-# The fractions are found for so many voxels at a time, which bounds the memory.
-_CHUNK = 500_000
 
 
 class Anatomy(NamedTuple):
@@ -103,14 +93,11 @@ def process_t1w(t1w: Image, known_mask: Array | None = None, lesion: Array | Non
     brain = Image(head.image.data / first.mixture.bias * first.brain, affine)
     transforms = warp_to_space(brain, load_space(), start, head.lesion)
     priors = priors_at(engine.source_positions(transforms[1], shape, affine), shape, _WARP_ERROR)
+    engine.prepare_positions(transforms[0], SHAPE, AFFINE)
     second = _segment(head, priors, first.mixture.bias)
 
-    to_working = np.linalg.inv(affine) @ t1w.affine
-    corrected = t1w.data / resample_linearly(second.mixture.bias, to_working, t1w.data.shape)
-    mask = _mask_on_t1w(second.brain, to_working, t1w.data.shape) if known_mask is None else known_mask
-    fractions = _fractions(Image(corrected, t1w.affine), mask if lesion is None else mask & ~lesion, second, to_working)
-    corrected *= _WHITE_LEVEL / second.levels.white
-    return Anatomy(np.round(corrected, out=corrected), mask, fractions, *transforms, second.levels)
+    corrected, mask, fractions = _at_full_resolution(t1w, known_mask, lesion, second, affine)
+    return Anatomy(corrected, mask, fractions, *transforms, second.levels)
 
 
 def _locate_brain(t1w: Image, known_mask: Array | None, lesion: Array | None) -> tuple[_Head, Array, Array]:
@@ -153,53 +140,23 @@ def _segment(head: _Head, priors: Priors, bias: Array) -> _Pass:
     return _Pass(priors, mixture, levels, tissue, brain)
 
 
-def _mask_on_t1w(brain: Array, to_working: Array, shape: tuple[int, ...]) -> Array:
-    """The brain on the T1w's grid. Only the box around it is interpolated, which is a third of the head's."""
-    voxels = transform_points(np.linalg.inv(to_working), np.array(np.nonzero(dilate(brain, 1))))
-    first = np.clip(np.floor(voxels.min(axis=1)), 0, shape).astype(int)
-    last = np.clip(np.ceil(voxels.max(axis=1)) + 1, 0, shape).astype(int)
-    mask = np.zeros(shape, dtype=bool)
-    inner = resample_linearly(brain.astype(np.float32), to_working @ translation(first), tuple(last - first))
-    mask[tuple(map(slice, first, last))] = inner > 0.5
-    return mask
-
-
-def _fractions(corrected: Image, mask: Array, found: _Pass, to_working: Array) -> Array:
-    """The three tissues' fractions in the voxels of a mask, in steps of 1/256, which compress well."""
+def _at_full_resolution(
+    t1w: Image, known_mask: Array | None, lesion: Array | None, found: _Pass, working_affine: Array
+) -> tuple[Array, Array, Array]:
+    """The corrected image, the mask and the fractions on the T1w's grid."""
+    # With its axes reversed a NIfTI volume lies in memory as numpy expects, which makes all of this twice as fast.
+    data, affine = t1w.data.T, t1w.affine[:, [2, 1, 0, 3]]
+    to_working = np.linalg.inv(working_affine) @ affine
+    corrected = data / resample_linearly(found.mixture.bias, to_working, data.shape)
+    mask = full_resolution.enlarged_mask(found.brain, to_working, data.shape) if known_mask is None else known_mask.T
     gray, white, _, deep, _ = found.priors.classes
     expected = Expectation(
         nucleus=np.minimum(1.5 * deep, 1),
         white=(white + 1e-3) / (gray + deep + white + 2e-3),
         gray_possible=found.priors.gray_possible,
     )
-    # Dura and vessels within the mask are as bright as tissue, but do not touch it. They count as fluid.
-    near_tissue = ndimage.binary_dilation(found.tissue).view(np.uint8)
-    box = bounding_box(mask, 3)
-    corner = np.array([[side.start] for side in box])
-    own = corrected.data[box]
-    around = ndimage.gaussian_filter(own, _SURROUNDINGS / corrected.zooms, truncate=2.5)
-    cortex_pull = np.interp(
-        _detail(own, around, mask[box], corrected.zooms), list(_CORTEX_PULL), list(_CORTEX_PULL.values())
-    )
-    fractions = np.zeros((*mask.shape, 3), dtype=np.float32, order="F")
-    voxels = np.array(np.nonzero(mask[box]), dtype=np.int32)
-    for chunk in np.array_split(voxels, 1 + voxels.shape[1] // _CHUNK, axis=1):
-        places = transform_points(to_working, chunk + corner)
-        here = Expectation(*(sample(volume, places) for volume in expected))
-        pull = np.interp(here.nucleus, [0, 1], [cortex_pull, _NUCLEUS_PULL])
-        shares = unmix((1 - pull) * own[tuple(chunk)] + pull * around[tuple(chunk)], found.levels, here)
-        shares[sample(near_tissue, places, order=0) == 0] = (0, 0, 1)
-        fractions[box][tuple(chunk)] = np.round(256 * shares) / 256
-    fractions[box][brain_outline.membranes(mask[box] & (fractions[box][..., 2] < 0.5), mask[box], corrected.zooms)] = (
-        0,
-        0,
-        1,
-    )
-    return fractions
-
-
-def _detail(image: Array, smoothed: Array, mask: Array, zooms: Array) -> float:
-    """What the smoothing took from the brain's inside, over what twice its width takes next."""
-    broad = ndimage.gaussian_filter(image, 2 * _SURROUNDINGS / zooms, truncate=2.5)
-    inner = ndimage.minimum_filter(mask, 2 * np.ceil(2 * _SURROUNDINGS / zooms).astype(int) + 1)
-    return float(np.abs(image - smoothed)[inner].sum() / (np.abs(smoothed - broad)[inner].sum() + 1e-30))
+    healthy = mask if lesion is None else mask & ~lesion.T
+    guide = full_resolution.Guide(found.levels, expected, found.tissue, to_working)
+    fractions = full_resolution.tissue_fractions(corrected, healthy, voxel_sizes(affine), guide)
+    corrected *= _WHITE_LEVEL / found.levels.white
+    return np.round(corrected, out=corrected).T, mask.T, fractions.T

@@ -6,10 +6,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from aslflow.bids.images import load_volume
-from aslflow.methods.grid import Array
+from aslflow.methods.grid import Array, fill_holes
 from aslflow.threads import thread_map
 
 SHAPE = (99, 117, 95)
@@ -34,7 +33,7 @@ class Template(NamedTuple):
 def load_template() -> Template:
     """The template at 2 mm."""
     t1w, gray, white = thread_map(lambda file: _halved(load_volume(file).data), _files())
-    return Template(t1w, gray, white, ndimage.binary_fill_holes(t1w > 0.2))
+    return Template(t1w, gray, white, fill_holes(t1w > 0.2))
 
 
 def _files() -> list[Path]:
@@ -49,12 +48,14 @@ def _files() -> list[Path]:
 
 
 def _halved(data: Array) -> Array:
-    """A 1 mm volume at 2 mm, from 0 to 1."""
+    """A 1 mm volume of odd sizes at 2 mm, from 0 to 1, by weights of 1, 2 and 1 along each axis."""
     top = data.max()
-    for axis in (2, 1, 0):
-        padded = np.pad(data, [(1, 1) if other == axis else (0, 0) for other in range(3)], mode="edge")
-        before, middle, after = (
-            padded[(slice(None),) * axis + (slice(start, start + data.shape[axis], 2),)] for start in range(3)
-        )
-        data = 0.25 * (before + after) + 0.5 * middle
-    return np.ascontiguousarray(data / top)
+    for _ in range(3):
+        # Each axis in turn comes last, which in a NIfTI volume is the one that is quickest to step along.
+        even, odd = data[..., ::2], data[..., 1::2]
+        data = 2 * even
+        data[..., 1:] += odd
+        data[..., :-1] += odd
+        data[..., [0, -1]] += even[..., [0, -1]]
+        data = np.moveaxis(data, 2, 0)
+    return np.ascontiguousarray(data / (4**3 * top))

@@ -6,9 +6,12 @@ import os
 import signal
 import sys
 import threading
+import time
 import traceback
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from multiprocessing.connection import Connection, wait
 from typing import Any
@@ -17,11 +20,14 @@ from aslflow.errors import InputError, explain
 from aslflow.execution.outcome import Command, Outcome
 from aslflow.execution.preloading import preload
 from aslflow.execution.subject import process_subject
+from aslflow.helper_process import using_helper
 from aslflow.planning.resources import subject_memory
 from aslflow.threads import using_threads
 
 # Where there are more cores than subjects, each subject's work is split into at most this many parts.
 _MOST_THREADS = 4
+# Such a subject also has a helper process, of this size (GB).
+_HELPER_MEMORY = 0.3
 # A thread that comes back from compiled code waits this long (s) for Python's lock; by default, 5 ms.
 _SWITCH_INTERVAL = 0.0002
 _CONTEXT: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
@@ -53,9 +59,10 @@ def run_subjects(
     """Process subjects, up to `processes` and `memory` (GB) at a time; `done` gets each one's outcomes."""
     if len(labels) > 1 and _CONTEXT.get_start_method() == "fork":
         preload()
-    waiting = deque(_Job(label, memory_needed(command, label) if memory else 0.0) for label in labels)
-    running: dict[Any, _Job] = {}
     threads = min(max(processes // max(len(labels), 1), 1), _MOST_THREADS)
+    extra = _HELPER_MEMORY if threads > 1 else 0.0
+    waiting = deque(_Job(label, memory_needed(command, label) + extra if memory else 0.0) for label in labels)
+    running: dict[Any, _Job] = {}
 
     def has_room() -> bool:
         wanted = waiting[0].memory + sum(job.memory for job in running.values())
@@ -122,10 +129,9 @@ def _work(
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     # Looking for garbage among what was inherited would find none, and would copy all its pages.
     gc.freeze()
-    threading.Thread(target=_follow_parent, args=(parent,), daemon=True).start()
-    sys.setswitchinterval(_SWITCH_INTERVAL)
     try:
-        with using_threads(threads):
+        with _spare_cores(threads):
+            _die_with(parent)
             outcomes = process_subject(command, label, fatal, sender.send)
     except Exception as error:
         if command.verbose:
@@ -134,8 +140,26 @@ def _work(
     sender.send(outcomes)
 
 
-def _follow_parent(parent: int) -> None:
-    """A worker that outlived a killed command would write beside the command that resumes it."""
-    while os.getppid() == parent:
-        threading.Event().wait(0.2)
-    os._exit(1)
+@contextmanager
+def _spare_cores(threads: int) -> Iterator[None]:
+    """Give a subject its threads, and with more than one also a helper process."""
+    if threads == 1:
+        yield
+        return
+    helper = ProcessPoolExecutor(1, _CONTEXT, _die_with, (os.getpid(),))
+    # Its first task starts it, and that must be before this process has threads, which a fork would lose.
+    helper.submit(int)
+    sys.setswitchinterval(_SWITCH_INTERVAL)
+    with using_helper(helper), using_threads(threads):
+        yield
+
+
+def _die_with(parent: int) -> None:
+    """A process that outlived a killed command would write beside the command that resumes it."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.2)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()

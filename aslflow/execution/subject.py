@@ -78,6 +78,10 @@ def _run(
     command: Command, plan: SubjectPlan, finished: set[str], announce: Callable[[str], None]
 ) -> dict[str, InputError]:
     """Run the workflow. Returns the faults of the machine, which no step can log, by key; "" is the page's."""
+    if plan.t1ws:
+        from aslflow.anatomy.engine import prepare
+
+        prepare()
     from aslflow.execution.engine import run_linear
     from aslflow.workflows.publishing import workflow_name
     from aslflow.workflows.subject import wire_subject

@@ -52,4 +52,6 @@ def test_a_coarse_voxel_is_the_mean_of_the_fine_ones():
     to_fine = np.diag([3.0, 3, 3, 1])
     to_fine[:3, 3] = 1
     assert grid.resample(fine, to_fine, (2, 2, 2)) == approx(fine[1::3, 1::3, 1::3], abs=1e-5)
-    assert grid.average_onto(fine, to_fine, (2, 2, 2)) == approx(fine.reshape((2, 3) * 3).mean((1, 3, 5)), abs=1e-5)
+    assert grid.average_onto([fine], to_fine, (2, 2, 2))[..., 0] == approx(
+        fine.reshape((2, 3) * 3).mean((1, 3, 5)), abs=1e-5
+    )

@@ -15,6 +15,7 @@ from aslflow.bids.derivatives.writing import PARTIAL_PREFIX, copy_whole, write_j
 from aslflow.bids.names import IMAGE_EXTENSIONS, folder_of, join_entities, parse_name
 from aslflow.errors import InputError, RunExcluded
 from aslflow.record import Record
+from aslflow.threads import thread_map
 
 # Raised whenever a later release could not read these files as they are.
 FORMAT_VERSION = 1
@@ -207,9 +208,12 @@ def publish(record: Record, destination: Destination) -> list[Path]:
     destination.write_entry("writing", Outputs=outputs)
     for figure, target in zip(record.figures, drawn):
         copy_whole(figure["path"], target)
-    for name, target in targets.items():
+    for name in targets:
         write_json(destination.path(f"{name}.json"), _sidecar(record, name, destination))
-        copy_whole(record.files[name]["path"], target)
+    copies = [(record.files[name]["path"], target) for name, target in targets.items() if name != QUALITY]
+    thread_map(lambda copy: copy_whole(*copy), copies)
+    if QUALITY in targets:
+        copy_whole(record.files[QUALITY]["path"], targets[QUALITY])
     shown = [{"File": file, "Title": f["title"], "Caption": f["caption"]} for file, f in zip(outputs, record.figures)]
     told = {
         "Measures": record.measures,

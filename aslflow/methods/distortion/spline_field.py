@@ -6,8 +6,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 from scipy.sparse.linalg import LinearOperator, cg
 
-from aslflow.methods.grid import Array, extent
-from aslflow.methods.motion.interpolation import along_axis, separable
+from aslflow.methods.grid import Array, along_axis, extent, separable
 
 # The length of an adult's head (mm), for which the lengths of the fits are stated.
 _ADULT_HEAD = 180.0

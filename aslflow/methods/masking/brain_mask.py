@@ -8,8 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from aslflow.errors import InputError
-from aslflow.methods.grid import Array, bounding_box, closed, divide, extent, largest_component
-from aslflow.methods.motion.interpolation import smooth
+from aslflow.methods.grid import Array, bounding_box, closed, distance_to, divide, extent, largest_component, smooth
 
 # Lengths as shares of the head's size. In an adult they are about 20 mm, over which the coil's shading is smooth;
 # 6 mm, half the width of the thickest bridge to the scalp or the eyes; 9 mm, which gives that back with its corners;
@@ -147,7 +146,7 @@ def _local_level(image: Array, head: Array, sigma: Array) -> Array:
     """The typical intensity of nearby tissue, which follows the receive coil's sensitivity."""
 
     def mean_within(region: Array) -> Array:
-        return divide(smooth(capped * region, sigma, extend=False), smooth(region, sigma, extend=False))
+        return divide(smooth(capped * region, sigma, "constant"), smooth(region, sigma, "constant"))
 
     values = image[head]
     capped = np.minimum(image, np.percentile(values, _FLUID_PERCENTILE))
@@ -161,7 +160,7 @@ def _eroded_core(tissue: Array, zooms: Array, radius: float) -> Array:
         return tissue
     box = bounding_box(tissue, 1)
     radius = max(radius, 1.01 * zooms.min())
-    depth = _distance_to(~tissue[box], zooms, 2 * radius)
+    depth = distance_to(~tissue[box], zooms, 2 * radius)
     deep = depth > min(radius, 0.5 * depth.max())
     labels, _ = ndimage.label(deep)
     sizes = np.bincount(labels[deep], minlength=1)
@@ -171,30 +170,12 @@ def _eroded_core(tissue: Array, zooms: Array, radius: float) -> Array:
     return core
 
 
-def _distance_to(mask: Array, zooms: Array, reach: float) -> Array:
-    """The Euclidean distance transform (mm): exact up to `reach`, and above it elsewhere.
-
-    For the few voxels that matter here, trying each step along each axis is several times faster than scipy's.
-    """
-    squared = np.where(mask, np.float32(0), np.float32(np.inf))
-    for _ in range(3):
-        # Each axis in turn comes first, where a step is a slice of whole planes.
-        source = np.ascontiguousarray(np.moveaxis(squared, 2, 0))
-        zooms = np.roll(zooms, 1)
-        squared = source.copy()
-        for step in range(1, min(int(reach / zooms[0]) + 1, len(source))):
-            farther = source + np.float32((step * zooms[0]) ** 2)
-            np.minimum(squared[step:], farther[:-step], out=squared[step:])
-            np.minimum(squared[:-step], farther[step:], out=squared[:-step])
-    return np.sqrt(squared)
-
-
 def _within_reach(mask: Array, zooms: Array, reach: float) -> Array:
     """The mask dilated by a ball of this radius (mm)."""
     near = np.zeros_like(mask)
     if mask.any():
         box = bounding_box(mask, reach / zooms)
-        near[box] = _distance_to(mask[box], zooms, reach) <= reach
+        near[box] = distance_to(mask[box], zooms, reach) <= reach
     return near
 
 

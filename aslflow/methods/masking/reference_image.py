@@ -176,8 +176,9 @@ def onto_grid(series: Array, to_source: Array, shape: tuple[int, ...], order: in
         moved = np.stack([move_volume(series[..., index], to_source).T for index in range(series.shape[3])]).T
         return moved * covered(shape, to_source, series.shape)[..., None]
     order = order if voxel_sizes(to_source).max() < _MUCH_SMALLER else 1
-    volumes = [average_onto(series[..., index], to_source, shape, order) for index in range(series.shape[3])]
-    return np.stack(volumes, axis=3)
+    return np.stack(
+        [average_onto([volume], to_source, shape, order)[..., 0] for volume in np.moveaxis(series, 3, 0)], axis=3
+    )
 
 
 def covered_share(mask: Array, to_source: Array, source_shape: tuple[int, ...]) -> float:

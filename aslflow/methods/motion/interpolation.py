@@ -1,41 +1,20 @@
-"""Smoothing and cubic interpolation of volumes, as matrix products and gathers.
+"""Cubic interpolation of volumes, as matrix products and gathers.
 
 They give what `scipy.ndimage` gives with extended edges, faster: a filter along an axis is one product
 with a small matrix, and a rigid motion is three passes of one dimension each.
 """
 
-from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
 from scipy import ndimage
 
-from aslflow.methods.grid import Array
+from aslflow.methods.grid import Array, along_axis, separable, single_precision
 
 # A cubic spline reaches this many voxels to either side.
 _REACH = 2
 # The edge is repeated for this many voxels, over which its pull on a cubic spline falls to 1e-7.
 _EXTENSION = 12
-
-
-def along_axis(matrix: Array, volume: Array, axis: int) -> Array:
-    """Multiply each line of a volume along an axis by a matrix of shape (new length, old length)."""
-    if axis == 0:
-        return (matrix @ volume.reshape(len(volume), -1)).reshape(-1, *volume.shape[1:])
-    if axis == 1:
-        return matrix @ volume
-    return (volume.reshape(-1, volume.shape[2]) @ matrix.T).reshape(*volume.shape[:2], -1)
-
-
-def separable(matrices: Sequence[Array], volume: Array) -> Array:
-    """Apply one matrix along each of a volume's three axes, in single precision."""
-    if volume.flags.f_contiguous and not volume.flags.c_contiguous:
-        return separable(matrices[::-1], volume.T).T
-    volume = np.ascontiguousarray(volume, dtype=np.float32)
-    # Axes that shrink go first, and those that grow last, which keeps the volume small for longest.
-    for axis in sorted(range(3), key=lambda axis: len(matrices[axis]) / volume.shape[axis]):
-        volume = along_axis(matrices[axis], volume, axis)
-    return volume
 
 
 @lru_cache(maxsize=128)
@@ -47,24 +26,7 @@ def _filter_matrix(size: int, sigma: float, margin: int, interpolating: bool) ->
     matrix = np.pad(matrix, [(_EXTENSION, _EXTENSION), (0, 0)], mode="edge")
     if interpolating:
         matrix = ndimage.spline_filter1d(matrix, axis=0)
-    return _single(matrix[_EXTENSION - margin : _EXTENSION + size + margin])
-
-
-def _single(matrix: Array) -> Array:
-    """In single precision, without the tiny entries whose products underflow, which is very slow."""
-    return np.where(np.abs(matrix) < 1e-9, 0, matrix).astype(np.float32)
-
-
-@lru_cache(maxsize=32)
-def _fading_matrix(size: int, sigma: float) -> Array:
-    """Gaussian smoothing of a line with zeros beyond its ends."""
-    return _single(ndimage.gaussian_filter(np.eye(size), (sigma, 0), mode="constant"))
-
-
-def smooth(volume: Array, sigma: Array | float, extend: bool = True) -> Array:
-    """Gaussian smoothing by `sigma` voxels, with the edges extended, or else with zeros beyond them."""
-    lines = list(zip(volume.shape, np.broadcast_to(sigma, 3).tolist()))
-    return separable([_filter_matrix(*line, 0, False) if extend else _fading_matrix(*line) for line in lines], volume)
+    return single_precision(matrix[_EXTENSION - margin : _EXTENSION + size + margin])
 
 
 class Spline:
@@ -125,7 +87,7 @@ def move_volume(volume: Array, matrix: Array) -> Array:
 @lru_cache(maxsize=64)
 def _curvature_matrix(size: int) -> Array:
     """From a line's values to a sixth of the second derivative of its cubic spline."""
-    return _single(np.diff(_filter_matrix(size, 0.0, 1, True).astype(float), 2, axis=0) / 6)
+    return single_precision(np.diff(_filter_matrix(size, 0.0, 1, True).astype(float), 2, axis=0) / 6)
 
 
 def _shift_lines(volume: Array, axis: int, row: Array) -> Array:

@@ -12,8 +12,8 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial.transform import Rotation
 
-from aslflow.methods.grid import Array, dilate, divide, inside, transform_points
-from aslflow.methods.motion.interpolation import Spline, smooth
+from aslflow.methods.grid import Array, dilate, divide, inside, smooth, transform_points
+from aslflow.methods.motion.interpolation import Spline
 
 # Fewer slices than this say nothing reliable about motion through the plane.
 MIN_SLICES = 5
@@ -240,7 +240,7 @@ class Target:
 
     def _strongest_edges(self, volume: Array, mask: Array, zooms: Array, count: int) -> Array:
         """Voxels with the steepest slopes, away from the faces of the grid, where tissue comes and goes."""
-        smoothed = smooth(volume, self._sigma)
+        smoothed = smooth(volume, self._sigma, truncate=3)
         region = np.zeros_like(mask)
         core = tuple(slice(1, -1) if thick else slice(None) for thick in self._thick)
         region[core] = dilate(mask, _MARGIN)[core]

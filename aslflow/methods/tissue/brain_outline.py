@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from aslflow.methods.grid import Array, closed, largest_component
+from aslflow.methods.grid import Array, brightest_neighbor, closed, dilate, erode, fill_holes, largest_component
 
 _STEP = 2.0
 # A ball of this radius closes the sulci and the fissures, and still follows the brain's base.
@@ -19,7 +19,6 @@ _FAT = 1.2
 _BRIGHTER_THAN_CORTEX = 0.85
 # Dura is thinner than this, and lies within this distance of the mask's surface.
 _THINNEST_GYRUS, _SHELL = 3.0, 5.0
-_FACES = ndimage.generate_binary_structure(3, 1)
 
 
 def find_tissue(image: Array, probability: Array, beyond: Array, darkest: float) -> Array:
@@ -52,17 +51,17 @@ def _marrow(image: Array, beyond: Array) -> Array:
     fat = (image > _FAT) & (beyond > -4)
     fat = ndimage.binary_propagation(fat & (beyond > 2), mask=fat)
     mixed = ndimage.binary_dilation(fat, iterations=4, mask=(image > _BRIGHTER_THAN_CORTEX) & (beyond > -8))
-    return ndimage.binary_dilation(mixed)
+    return brightest_neighbor(mixed)
 
 
 def outline(image: Array, tissue: Array, beyond: Array, fluid: float) -> Array:
     """The tissue with the fluid in its folds and over it; `fluid` is the intensity of that."""
     brain = closed(tissue | (beyond < _CORE), np.full(3, _STEP), _CLOSING)
     # The cortex's edge is mixed with what lies over it, so the next voxel belongs to it, unless that is the scalp.
-    brain |= _downhill_from(brain, image) | ndimage.binary_dilation(brain) & (image < (1 + fluid) / 2)
+    brain |= _downhill_from(brain, image) | brightest_neighbor(brain) & (image < (1 + fluid) / 2)
     # Over a shrunken brain there is more fluid, which is brighter than bone.
     brain |= _downhill_from(brain, image) & (abs(image / fluid - 1) < _LIKE_FLUID)
-    return ndimage.binary_fill_holes(brain)
+    return fill_holes(brain)
 
 
 def membranes(solid: Array, mask: Array, zooms: Array) -> Array:
@@ -73,11 +72,11 @@ def membranes(solid: Array, mask: Array, zooms: Array) -> Array:
     reach = np.floor(_THINNEST_GYRUS / 2 / zooms + 0.01).astype(int)
     if not reach.any():
         return np.zeros_like(mask)
-    thick = ndimage.maximum_filter(ndimage.minimum_filter(solid, 2 * reach + 1), 2 * reach + 3)
-    inner = ndimage.minimum_filter(mask, 2 * np.round(_SHELL / np.sqrt(2) / zooms).astype(int) + 1)
+    thick = dilate(erode(solid, reach), reach + 1)
+    inner = erode(mask, np.round(_SHELL / np.sqrt(2) / zooms).astype(int))
     return mask & ~thick & ~inner
 
 
 def _downhill_from(region: Array, image: Array) -> Array:
     """The voxels that touch a voxel of the region which is at least as bright."""
-    return image < ndimage.maximum_filter(np.where(region, image + _NOISE, -np.inf), footprint=_FACES)
+    return image < brightest_neighbor(np.where(region, image + _NOISE, -np.inf))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from aslflow.methods.grid import Array
+from aslflow.methods.grid import Array, smooth
 from aslflow.methods.tissue.mixture import DEEP, FLUID, WHITE, Mixture
 
 # Mixed voxels are brighter than pure fluid, which so lies at this percentile of its class.
@@ -66,8 +66,8 @@ def pure_levels(image: Array, mixture: Mixture, cortex_prior: Array, interior: A
     noise = (upper - lower) / _IQR_PER_SD
     # The cortex is too thin to have unmixed voxels. But where it is thickest, its mixtures with the two other tissues
     # about cancel in a local average, and an average does not depend on the scan's resolution.
-    thickness = ndimage.gaussian_filter(cortex_prior, 1.0) * (cortex_prior > 0)
-    averages = ndimage.gaussian_filter(image, 1.0)[thickness >= _THICK_CORTEX * np.percentile(thickness, 99.9)]
+    thickness = smooth(cortex_prior, 1.0, "reflect") * (cortex_prior > 0)
+    averages = smooth(image, 1.0, "reflect")[thickness >= _THICK_CORTEX * np.percentile(thickness, 99.9)]
     gray = np.median(averages[averages >= (fluid + np.median(averages)) / 2]) - _WHITE_EXCESS * noise
     return Levels(*map(float, (fluid, gray, mixture.means[DEEP], white, noise)))
 

@@ -9,16 +9,17 @@ from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from aslflow.methods.grid import Array, sample, transform_points, voxel_sizes
+from aslflow.methods.grid import Array, sample_each, smooth, transform_points, translation, voxel_sizes
 from aslflow.threads import thread_map
 
 # Turns a rotation (rad) or a stretch into about as many mm as it moves the cortex.
 _LEVER = 60.0
+# The step (mm) of the finite differences.
+_STEP = 0.2
+# The rotations (degrees) from which a search also starts.
 _TURNS = [
-    (0, 0, 0),
     *(sign * 22 * np.eye(3)[axis] for axis in range(3) for sign in (1, -1)),
     (45, 0, 0),
     (-45, 0, 0),
@@ -39,7 +40,7 @@ class Samples(NamedTuple):
         points = transform_points(affine, voxels)
         order = np.argsort(np.sin(np.array([12.9898, 78.233, 37.719]) @ points.round(1)) * 43758.5 % 1)[:count]
         sigma = blur / voxel_sizes(affine)
-        smoothed = [ndimage.gaussian_filter(c, sigma, mode="nearest")[tuple(voxels[:, order])] for c in channels]
+        smoothed = [smooth(channel, sigma)[tuple(voxels[:, order])] for channel in channels]
         return cls(points[:, order], np.column_stack(smoothed))
 
 
@@ -64,14 +65,13 @@ class PoseFit:
         cells = np.round((samples.points - self._center[:, None]) / block)
         blocks = np.unique(cells, axis=1, return_inverse=True)[1].ravel()
         order = np.argsort(blocks, kind="stable")
-        self._points, self._blocks = samples.points[:, order], blocks[order]
-        self._starts = np.flatnonzero(np.diff(self._blocks, prepend=-1))
-        centered = self._centered(samples.values[order].astype(float))
-        self._values = centered / np.maximum(np.linalg.norm(centered, axis=0), 1e-12)
+        self._points = samples.points[:, order]
+        self._counts = np.bincount(blocks)
+        self._starts = np.cumsum(self._counts) - self._counts
+        centered = self._centered(samples.values[order].T.astype(float))
+        self._values = centered / np.maximum(np.linalg.norm(centered, axis=1, keepdims=True), 1e-12)
         sigma = blur / voxel_sizes(affine)
-        self._maps = thread_map(
-            lambda m: ndimage.gaussian_filter(m / (np.abs(m).max() or 1), sigma, mode="nearest", truncate=3), maps
-        )
+        self._maps = thread_map(lambda m: smooth(m / (np.abs(m).max() or 1), sigma, truncate=3), maps)
         self._to_voxels = np.linalg.inv(affine)
 
     def refine(self, start: Array, parameters: int = 6, steps: int = 25) -> Pose:
@@ -79,23 +79,31 @@ class PoseFit:
         from scipy.optimize import least_squares
 
         # A noisy channel must not drown a clean one.
-        weights = 1 / np.maximum(np.linalg.norm(self._unexplained(start), axis=0), 0.05)
+        weights = 1 / np.maximum(np.linalg.norm(self._unexplained(start[None]), axis=2, keepdims=True), 0.05)
 
-        def residual(change: Array) -> Array:
+        def residuals(changes: Array) -> Array:
+            left = self._unexplained(start @ self._matrices(changes)) * weights
             # A slight pull keeps a slab, which shows little of the head's height, from stretching freely.
-            return np.r_[(self._unexplained(start @ self._matrix(change)) * weights).ravel(), 0.01 * change[6:]]
+            return np.hstack([left.reshape(len(changes), -1), 0.01 * changes[:, 6:]])
 
         def slopes(change: Array) -> Array:
-            here, *stepped = thread_map(residual, [change, *(change + 0.2 * np.eye(parameters))])
-            return np.column_stack([(there - here) / 0.2 for there in stepped])
+            stepped = residuals(change + _STEP * np.eye(parameters + 1, parameters))
+            return (stepped[:-1] - stepped[-1]).T / _STEP
 
-        found = least_squares(residual, np.zeros(parameters), slopes, x_scale=5.0, ftol=1e-4, max_nfev=steps)
-        matrix = start @ self._matrix(found.x)
+        found = least_squares(
+            lambda change: residuals(change[None])[0],
+            np.zeros(parameters),
+            slopes,
+            x_scale=5.0,
+            ftol=1e-4,
+            max_nfev=steps,
+        )
+        matrix = start @ self._matrices(found.x[None])[0]
         return Pose(matrix, self.cost(matrix))
 
     def cost(self, matrix: Array) -> float:
         """The share of variance that a pose leaves unexplained, as a geometric mean over the channels."""
-        return float(np.exp(np.mean(np.log(np.sum(self._unexplained(matrix) ** 2, axis=0) + 1e-6))))
+        return float(np.exp(np.mean(np.log(np.sum(self._unexplained(matrix[None]) ** 2, axis=2) + 1e-6))))
 
     def sharpness(self, matrix: Array, shift: float = 5.0) -> float:
         """By what share a shift (mm) raises the cost, on average over six directions.
@@ -107,39 +115,41 @@ class PoseFit:
 
     def search(self, starts: Sequence[Array]) -> Pose:
         """The best rigid pose from each start, and from the first start turned about each axis."""
-        turned = [starts[0] @ self._matrix(np.r_[0, 0, 0, np.radians(turn) * _LEVER]) for turn in _TURNS[1:]]
+        turned = starts[0] @ self._matrices(np.pad(np.radians(_TURNS) * _LEVER, [(0, 0), (3, 0)]))
         tried = sorted(thread_map(lambda start: self.refine(start, steps=4), [*starts, *turned]), key=_by_cost)
         return min(thread_map(lambda pose: self.refine(pose.matrix, steps=12), tried[:2]), key=_by_cost)
 
-    def _unexplained(self, matrix: Array) -> Array:
-        voxels = transform_points(self._to_voxels @ matrix, self._points)
-        design = self._centered(np.column_stack([sample(volume, voxels) for volume in self._maps]).astype(float))
-        normal, match = (np.add.reduceat(design[:, :, None] * x[:, None], self._starts) for x in (design, self._values))
+    def _unexplained(self, matrices: Array) -> Array:
+        """The residuals of each of a stack of poses: (poses, channels, points)."""
+        voxels = np.hstack([transform_points(self._to_voxels @ matrix, self._points) for matrix in matrices])
+        sampled = sample_each(self._maps, voxels).reshape(len(self._maps), len(matrices), -1)
+        design = self._centered(sampled.swapaxes(0, 1).astype(float, order="C"))
+        residuals = np.empty((len(matrices), *self._values.shape))
         # The ridge keeps a map that is all but flat in a block from explaining anything there.
-        coefficients = np.linalg.solve(normal + 0.02 * np.eye(len(self._maps)), match)
-        return self._values - np.einsum("nm,nmc->nc", design, coefficients[self._blocks])
+        ridge = 0.02 * np.eye(len(self._maps))
+        for start, count in zip(self._starts, self._counts):
+            block = np.s_[..., start : start + count]
+            maps, values = design[block], self._values[block]
+            coefficients = np.linalg.solve(maps @ maps.swapaxes(1, 2) + ridge, maps @ values.T)
+            residuals[block] = values - coefficients.swapaxes(1, 2) @ maps
+        return residuals
 
-    def _centered(self, columns: Array) -> Array:
-        counts = np.diff(self._starts, append=len(columns))[:, None]
-        return columns - (np.add.reduceat(columns, self._starts) / counts)[self._blocks]
+    def _centered(self, rows: Array) -> Array:
+        """Values at the points, on the last axis, less their block's mean."""
+        return rows - np.repeat(np.add.reduceat(rows, self._starts, axis=-1) / self._counts, self._counts, axis=-1)
 
-    def _matrix(self, change: Array) -> Array:
-        full = np.pad(change, (0, 12 - len(change)))
-        shape = np.diag(np.exp(full[6:9] / _LEVER))
-        shape[np.triu_indices(3, 1)] = full[9:] / _LEVER
-        matrix = np.eye(4)
-        matrix[:3, :3] = Rotation.from_rotvec(full[3:6] / _LEVER).as_matrix() @ shape
-        matrix[:3, 3] = full[:3] + self._center - matrix[:3, :3] @ self._center
-        return matrix
+    def _matrices(self, changes: Array) -> Array:
+        """A matrix for each row of shifts, rotations, and any stretches and shears, all as mm at the cortex."""
+        full = np.zeros((len(changes), 12))
+        full[:, : changes.shape[1]] = changes
+        shapes = np.exp(full[:, 6:9, None] / _LEVER) * np.eye(3)
+        shapes[:, [0, 0, 1], [1, 2, 2]] = full[:, 9:] / _LEVER
+        matrices = np.tile(np.eye(4), (len(changes), 1, 1))
+        matrices[:, :3, :3] = Rotation.from_rotvec(full[:, 3:6] / _LEVER).as_matrix() @ shapes
+        matrices[:, :3, 3] = full[:, :3] + self._center - matrices[:, :3, :3] @ self._center
+        return matrices
 
 
 def centroid(mask: Array, affine: Array) -> Array:
     """The centre of a mask (mm)."""
     return transform_points(affine, np.mean(np.nonzero(mask), axis=1)[:, None])[:, 0]
-
-
-def translation(offset: Array) -> Array:
-    """The matrix of a shift (mm)."""
-    matrix = np.eye(4)
-    matrix[:3, 3] = offset
-    return matrix

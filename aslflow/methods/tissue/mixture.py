@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
-from scipy import ndimage
 
-from aslflow.methods.grid import Array
+from aslflow.methods.grid import Array, brightest_neighbor
 
 # The classes, in the order of every array here. FLUID holds all that is dark, so bone too. DEEP is the thalamus
 # and the striatum, which are brighter than the cortex. OTHER has any intensity: scalp, marrow, vessels.
@@ -64,9 +63,8 @@ def fit_mixture(image: Array, priors: Array, region: Array, bias: Array, rounds:
     rounds : int
         The number of iterations.
     """
-    voxels = np.array(np.nonzero(region & (image > 0)))
-    chosen = tuple(voxels[:, np.random.default_rng(0).permutation(voxels.shape[1])[:_FITTED_VOXELS]])
-    values, prior = image[chosen], priors[(slice(None), *chosen)]
+    chosen = _some_voxels(region & (image > 0))
+    values, prior = image[chosen], np.array([volume[chosen] for volume in priors])
     field = PolynomialField(region, chosen)
     corrected = values / bias[chosen]
     purity = _purity(image, chosen)
@@ -91,10 +89,15 @@ def fit_mixture(image: Array, priors: Array, region: Array, bias: Array, rounds:
     return Mixture(posteriors, bias, means, spreads)
 
 
+def _some_voxels(region: Array) -> tuple[Array, ...]:
+    """The voxels to fit. Each draws a lot of its own, so that a voxel more or less leaves the others' choice alone."""
+    lots = np.random.default_rng(0).random(region.shape, dtype=np.float32)
+    return np.nonzero(region & (lots * np.count_nonzero(region) < _FITTED_VOXELS))
+
+
 def _purity(image: Array, voxels: tuple[Array, ...]) -> Array:
     """From 1 for a voxel among its like to 0 for one on an edge, whose intensity is no tissue's own."""
-    faces = ndimage.generate_binary_structure(3, 1)
-    steepness = ndimage.morphological_gradient(image, footprint=faces)[voxels] / image[voxels]
+    steepness = (brightest_neighbor(image) + brightest_neighbor(-image))[voxels] / image[voxels]
     return 1 / (1 + np.minimum(steepness / max(np.percentile(steepness, _PURE_SHARE), _LEAST_SPREAD), 100) ** 4)
 
 
@@ -136,20 +139,20 @@ class PolynomialField:
             for size, along in zip(region.shape, np.nonzero(region))
         ]
         self._terms = np.array([powers for powers in product(range(order + 1), repeat=3) if sum(powers) <= order]).T
-        factors = [axis[along][:, powers] for axis, along, powers in zip(self._axes, samples, self._terms)]
+        factors = [axis.T[powers].take(along, axis=1) for axis, along, powers in zip(self._axes, samples, self._terms)]
         self._design = factors[0] * factors[1] * factors[2]
 
     def fit(self, values: Array, weights: Array) -> Array:
         """The coefficients, by weighted least squares."""
-        weighted = self._design.T * weights
-        normal = weighted @ self._design
+        roots = np.sqrt(weights)
+        weighted = self._design * roots
         # A slight ridge calms the corners of the box, in which no voxel lies.
         ridge = 2e-6 * weights.sum() * np.diag(self._terms.sum(axis=0) ** 2)
-        return np.linalg.lstsq(normal + ridge, weighted @ values, rcond=None)[0]
+        return np.linalg.lstsq(weighted @ weighted.T + ridge, weighted @ (roots * values), rcond=None)[0]
 
     def at_samples(self, coefficients: Array) -> Array:
         """The field at the fitted voxels."""
-        return self._design @ coefficients
+        return coefficients @ self._design
 
     def on_grid(self, coefficients: Array) -> Array:
         """The field on the whole grid, kept near the range that it has at the fitted voxels."""

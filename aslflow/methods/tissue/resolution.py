@@ -6,9 +6,8 @@ The blur is taken to be the one under which the T1w's tissue fractions explain t
 from functools import partial
 
 import numpy as np
-from scipy import ndimage
 
-from aslflow.methods.grid import FWHM_PER_SIGMA, Array, bounding_box
+from aslflow.methods.grid import FWHM_PER_SIGMA, Array, bounding_box, smooth
 from aslflow.threads import thread_map
 
 # The widths that are tried (FWHM, mm). No readout in use blurs by more.
@@ -23,7 +22,8 @@ _EVIDENCE = 4.0
 
 def blur(volumes: Array, widths: Array, zooms: Array) -> Array:
     """Volumes, on the last axis, under a Gaussian blur of these widths (FWHM, mm) along the grid's axes."""
-    return ndimage.gaussian_filter(volumes, [*(widths / FWHM_PER_SIGMA / zooms), 0], mode="nearest")
+    sigma = widths / FWHM_PER_SIGMA / zooms
+    return np.stack([smooth(volume, sigma) for volume in np.moveaxis(volumes, 3, 0)], axis=3)
 
 
 def estimate_blur(perfusion: Array, fractions: Array, mask: Array, zooms: Array) -> Array:
@@ -49,31 +49,45 @@ def estimate_blur(perfusion: Array, fractions: Array, mask: Array, zooms: Array)
     if mask.sum() < 100:
         return widths
     box = bounding_box(mask, _WIDTHS[-1] / zooms)
-    tissues, mask = np.ascontiguousarray(fractions[box][..., :2]), mask[box]
-    # Bright vessels are no tissue's signal.
-    values = np.clip(perfusion[box][mask], *np.percentile(perfusion[box][mask], [0.5, 99.5])).astype(float)
-    cells = (np.array(np.nonzero(mask)) * zooms[:, None] // _BLOCK).astype(int)
-    blocks = np.unique(np.ravel_multi_index(tuple(cells), tuple(cells.max(axis=1) + 1)), return_inverse=True)[1]
+    tissues = [np.ascontiguousarray(fractions[box][..., tissue]) for tissue in (0, 1)]
+    regression = _BlockRegression(perfusion[box], mask[box], zooms)
 
-    def error_under(others: Array, added: Array) -> float:
-        return _error(values, blur(others, added, zooms)[mask], blocks)
+    def blurred(volumes: list[Array], by: Array) -> list[Array]:
+        return [smooth(volume, by / FWHM_PER_SIGMA / zooms) for volume in volumes]
+
+    def error_under(others: list[Array], added: Array) -> float:
+        return regression.error(*blurred(others, added))
 
     # Coordinate descent, from the axis of the largest voxels, which is the likeliest to be blurred.
     for axis in [*np.argsort(-zooms, kind="stable")] * 2:
-        if mask.shape[axis] >= 3:
+        if tissues[0].shape[axis] >= 3:
             along = np.arange(3) == axis
-            others = blur(tissues, widths * ~along, zooms)
+            others = blurred(tissues, widths * ~along)
             tried = [width for width in _WIDTHS if width == 0 or width >= _NARROWEST * zooms[axis]]
             errors = np.array(thread_map(partial(error_under, others), [width * along for width in tried]))
-            widths[axis] = tried[np.argmax(errors <= errors.min() * (1 + _EVIDENCE / len(values)))]
+            widths[axis] = tried[np.argmax(errors <= errors.min() * (1 + _EVIDENCE / mask.sum()))]
     return widths
 
 
-def _error(values: Array, tissues: Array, blocks: Array) -> float:
-    """The sum of squares that a regression on the two tissues, in each block, leaves."""
-    gray, white = tissues.T.astype(float)
-    # The small terms keep a block that lacks one tissue from being singular.
-    products = (gray * gray + 1e-6, gray * white, white * white + 1e-6, gray * values, white * values)
-    gg, gw, ww, gy, wy = (np.bincount(blocks, product) for product in products)
-    explained = (ww * gy**2 - 2 * gw * gy * wy + gg * wy**2) / (gg * ww - gw**2)
-    return float(max(values @ values - explained.sum(), 0))
+class _BlockRegression:
+    """A regression of an image's voxels in a mask on two tissues' fractions, with coefficients for each block."""
+
+    def __init__(self, image: Array, mask: Array, zooms: Array):
+        cells = (np.array(np.nonzero(mask)) * zooms[:, None] // _BLOCK).astype(int)
+        blocks = np.ravel_multi_index(tuple(cells), tuple(cells.max(axis=1) + 1))
+        order = np.argsort(blocks, kind="stable")
+        self._places = np.flatnonzero(mask)[order]
+        _, self._starts, self._counts = np.unique(blocks[order], return_index=True, return_counts=True)
+        values = image[mask][order].astype(float)
+        # Bright vessels are no tissue's signal.
+        self._values = np.clip(values, *np.percentile(values, [0.5, 99.5]))
+
+    def error(self, gray: Array, white: Array) -> float:
+        """The sum of squares that these two volumes leave."""
+        gray, white = (volume.take(self._places).astype(float) for volume in (gray, white))
+        pairs = ((gray, gray), (gray, white), (white, white), (gray, self._values), (white, self._values))
+        gg, gw, ww, gy, wy = (np.add.reduceat(first * second, self._starts) for first, second in pairs)
+        # The small terms keep a block that lacks one tissue from being singular.
+        gg, ww = gg + 1e-6 * self._counts, ww + 1e-6 * self._counts
+        explained = (ww * gy**2 - 2 * gw * gy * wy + gg * wy**2) / (gg * ww - gw**2)
+        return float(max(self._values @ self._values - explained.sum(), 0))

@@ -6,10 +6,14 @@ from scipy import ndimage
 from aslflow.methods.grid import (
     Array,
     bounding_box,
+    dilate,
+    fill_holes,
     largest_component,
     resample_linearly,
+    smooth,
     smooth_within,
     transform_points,
+    translation,
     voxel_sizes,
 )
 from aslflow.methods.masking.brain_mask import foreground
@@ -37,7 +41,7 @@ def upright(data: Array, affine: Array) -> tuple[Array, Array]:
     shape = np.minimum(np.ceil(np.ptp(corners, axis=1).round(3) / STEP).astype(int) + 5, 256)
     coarse, affine = binned(data, affine)
     matrix = np.linalg.inv(affine) @ target
-    return resample_linearly(coarse, matrix, tuple(shape), "grid-constant"), target
+    return resample_linearly(coarse, matrix, tuple(shape), fade=True), target
 
 
 def binned(data: Array, affine: Array) -> tuple[Array, Array]:
@@ -56,9 +60,7 @@ def binned(data: Array, affine: Array) -> tuple[Array, Array]:
 def crop(data: Array, affine: Array, region: Array) -> tuple[Array, Array]:
     """A volume cut down to the box around a region, and its affine."""
     box = bounding_box(region)
-    shift = np.eye(4)
-    shift[:3, 3] = [side.start for side in box]
-    return data[box], affine @ shift
+    return data[box], affine @ translation(np.array([side.start for side in box]))
 
 
 def without_background_noise(data: Array, affine: Array) -> Array:
@@ -101,17 +103,15 @@ def find_head(image: Array) -> tuple[Array, Array]:
         depth = ndimage.distance_transform_edt(np.pad(head, 1), 2 * STEP)[1:-1, 1:-1, 1:-1]
         inner = tissue & (depth >= min(_BELOW_SCALP, depth.max()))
         level = _broad_level(sparse, inner if inner.any() else tissue)
-    depth, level = thread_map(
-        lambda volume: ndimage.affine_transform(volume, np.eye(3) / 2, 0.25, image.shape, order=1, mode="nearest"),
-        (np.maximum(depth - STEP, 0).astype(np.float32), level),
-    )
-    return depth, level
+    to_sparse = translation(np.full(3, 0.25)) @ np.diag([0.5, 0.5, 0.5, 1])
+    depth = resample_linearly(np.maximum(depth - STEP, 0), to_sparse, image.shape)
+    return depth, resample_linearly(level, to_sparse, image.shape)
 
 
 def _solid(tissue: Array) -> Array:
     """The head with its dark skull and sinuses filled, on a 4 mm grid."""
     padded = np.pad(tissue, 3)
-    return largest_component(ndimage.binary_fill_holes(ndimage.binary_closing(padded, iterations=3))[3:-3, 3:-3, 3:-3])
+    return largest_component(fill_holes(ndimage.binary_closing(padded, iterations=3))[3:-3, 3:-3, 3:-3])
 
 
 def _broad_level(image: Array, region: Array) -> Array:
@@ -122,7 +122,7 @@ def _broad_level(image: Array, region: Array) -> Array:
     for _ in range(2):
         region = region & (logarithm > level + np.log(0.8))
         level = smooth_within(logarithm, region, _SHADING_SIGMA / (2 * STEP))
-    near = ndimage.maximum_filter(region, 7)
+    near = dilate(region, 3)
     return np.exp(level[tuple(ndimage.distance_transform_edt(~near, return_distances=False, return_indices=True))])
 
 
@@ -146,10 +146,10 @@ def sharpened(image: Array, brain: Array) -> Array:
 
     def sharpness(volume: Array) -> float:
         """The finest detail in the brain, over the next finest."""
-        fine, coarse = (ndimage.gaussian_filter(volume, sigma, truncate=3)[brain] for sigma in (0.7, 1.5))
+        fine, coarse = (smooth(volume, sigma, "reflect", 3)[brain] for sigma in (0.7, 1.5))
         return float(np.abs(volume[brain] - fine).mean() / (np.abs(fine - coarse).mean() + 1e-30))
 
-    detail, amounts = image - ndimage.gaussian_filter(image, 0.7), (0.0, 0.8, 2.0)
+    detail, amounts = image - smooth(image, 0.7, "reflect"), (0.0, 0.8, 2.0)
     amount = np.interp(_SHARPNESS, thread_map(lambda amount: sharpness(image + amount * detail), amounts), amounts)
     return np.maximum(image + np.float32(amount) * detail, 0)
 
@@ -169,6 +169,6 @@ def locate_head(head: Array, affine: Array) -> tuple[Array, float]:
 def thickest_part(tissue: Array, affine: Array) -> Array:
     """The centre of the largest solid mass in a map of tissue from 0 to 1: in a head, that of the brain."""
     sparse, affine = tissue[::2, ::2, ::2].astype(np.float32), affine @ np.diag([2, 2, 2, 1])
-    density = ndimage.gaussian_filter(sparse, 20 / voxel_sizes(affine), mode="constant")
+    density = smooth(sparse, 20 / voxel_sizes(affine), "constant")
     densest = largest_component(density > 0.85 * density.max())
     return transform_points(affine, np.mean(np.nonzero(densest), axis=1)[:, None])[:, 0]

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from aslflow.methods.motion.interpolation import Spline, move_volume, smooth
+from aslflow.methods.motion.interpolation import Spline, move_volume
 from aslflow.methods.motion.rigid_registration import centered_frame, rigid_matrix, rigid_parameters
 from tests.methods.motion.phantom import MASK, SHAPE, ZOOMS, head
 
@@ -10,14 +10,8 @@ NOISE = np.random.default_rng(0).normal(size=(9, 12, 7)).astype(np.float32)
 
 
 @pytest.mark.parametrize("order", "CF")
-def test_filters_and_splines_are_scipys(order):
-    volume, sigma = np.asarray(NOISE, order=order), np.array([1.0, 2.0, 0.0])
-    assert np.allclose(
-        smooth(volume, sigma), ndimage.gaussian_filter(volume, sigma, mode="nearest", truncate=3), atol=1e-5
-    )
-    assert np.allclose(
-        smooth(volume, sigma, extend=False), ndimage.gaussian_filter(volume, sigma, mode="constant"), atol=1e-5
-    )
+def test_splines_are_scipys(order):
+    volume = np.asarray(NOISE, order=order)
     points = np.random.default_rng(1).uniform(0, 6, (3, 50))
     assert np.allclose(Spline(volume)(points), ndimage.map_coordinates(volume, points, mode="nearest"), atol=1e-5)
     assert Spline(volume)(np.array([[-5.0], [3], [40]])) == pytest.approx(volume[0, 3, -1], abs=1e-5)

@@ -6,8 +6,9 @@ from pytest import approx
 from scipy import ndimage
 
 from aslflow.methods.acquisition import Timing
+from aslflow.methods.grid import translation
 from aslflow.methods.tissue import classes, regions
-from aslflow.methods.tissue.head_pose import PoseFit, Samples, centroid, translation
+from aslflow.methods.tissue.head_pose import PoseFit, Samples, centroid
 from aslflow.methods.tissue.partial_volume import correct_flow, correct_partial_volume
 from aslflow.methods.tissue.resolution import estimate_blur
 
