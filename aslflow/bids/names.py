@@ -58,7 +58,11 @@ class Inheritance:
         self._listings: dict[Path, list[tuple[Path, Name]]] = {}
 
     def applicable(self, image: Path, suffix: str, extension: str, **extra: str) -> list[Path]:
-        """The files whose entities the image shares, the most general first; they must have `extra` too."""
+        """The files whose entities the image shares, the most general first; they must have `extra` too.
+
+        Another image's own sidecar gives way entirely to a more specific one in its folder: it describes that
+        other scan, whose optional keys, such as LabelingEfficiency, need not hold for this one.
+        """
         wanted, found = parse_name(image).entities | extra, []
         for folder in reversed([folder for folder in image.parents if folder.is_relative_to(self._root)]):
             level = [
@@ -67,6 +71,7 @@ class Inheritance:
                 if name[1:] == (suffix, extension) and extra.items() <= name.entities.items() <= wanted.items()
             ]
             level.sort(key=lambda entry: len(entry[0]))
+            level = [entry for entry in level[:-1] if not _has_own_image(entry[1])] + level[-1:]
             for (general, first), (specific, second) in zip(level, level[1:]):
                 if not general <= specific:
                     raise InputError(f"{first.name} and {second.name} both apply to it", "merge the two", image)
@@ -82,3 +87,7 @@ class Inheritance:
             names = sorted(name for name in os.listdir(folder) if "." in name and not name.startswith("."))
             self._listings[folder] = [(folder / name, parse_name(name)) for name in names]
         return self._listings[folder]
+
+
+def _has_own_image(sidecar: Path) -> bool:
+    return any(os.path.lexists(sidecar.with_suffix(extension)) for extension in IMAGE_EXTENSIONS)
