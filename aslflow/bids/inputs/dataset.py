@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -95,8 +96,8 @@ class _Index:
         self._folder, self._filters = folder, read_filters(settings)
         self._all = self._query({})
 
-    def images(self, suffix: str, *datatypes: str) -> list[Path]:
-        query = self._filters.get(suffix.lower())
+    def images(self, suffix: str, *datatypes: str, filtered: bool = True) -> list[Path]:
+        query = self._filters.get(suffix.lower()) if filtered else None
         found = [(file, parse_name(file)) for file in (self._query(query) if query else self._all)]
         return [
             file
@@ -123,11 +124,12 @@ def read_subject(bids_dir: str | Path, label: str, settings: Settings | None = N
         try:
             series.append(_read_series(file, inheritance, settings))
         except InputError as error:
+            # A series that is there as both .nii and .nii.gz is refused once.
             if file.suffix == ".gz" or file.with_suffix(".nii.gz") not in asl_files:
                 subject.refusals.append(Refusal(entities=parse_name(file).entities, error=error))
     series, subject.refusals = join_echoes(series, subject.refusals)
     runs, refusals = join_partners(series)
-    scans = M0Scans(index.images("m0scan", "perf", "fmap"), asl_files, inheritance)
+    scans = M0Scans(index.images("m0scan", "perf", "fmap"), index.images("asl", "perf", filtered=False), inheritance)
     fieldmaps = FieldMaps(index.images, inheritance, ignored="fieldmaps" in settings.ignore)
     human = _is_human(root, label)
     for run in sorted(runs, key=lambda run: run.name):
@@ -141,7 +143,20 @@ def read_subject(bids_dir: str | Path, label: str, settings: Settings | None = N
         subject.flip_pairs, unpaired = find_flip_pairs(bold, inheritance)
         refusals += unpaired
     subject.refusals += refusals
+    _refuse_namesakes(subject)
     return subject
+
+
+def _refuse_namesakes(subject: Subject) -> None:
+    """Joined series drop the entity in which they differ, and may so take the name of another run."""
+    claims: list[Run | Refusal] = [*subject.runs, *(each for each in subject.refusals if each.datatype == "perf")]
+    names = Counter(each.name for each in claims)
+    for run in {run.name: run for run in subject.runs if names[run.name] > 1}.values():
+        cause = f"it and another run would both write {run.name}_*, as joined echoes and fast CASL drop an entity"
+        error = InputError(cause, "tell the two apart in their names, such as by acq-", run.asl_file)
+        subject.runs = [each for each in subject.runs if each.name != run.name]
+        subject.refusals = [each for each in subject.refusals if (each.name, each.datatype) != (run.name, "perf")]
+        subject.refusals.append(Refusal(entities=run.entities, error=error))
 
 
 def _read_series(file: Path, inheritance: Inheritance, settings: Settings) -> Run:

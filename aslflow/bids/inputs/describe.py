@@ -49,6 +49,9 @@ def describe_run(
     if m0_file is not None:
         scan = Path(os.path.abspath(m0_file))
         run = with_m0_scan(run, scan, Sidecar([(scan, m0_metadata or {})]))
+        if run.m0_files and run.m0_type in ("Absent", "Estimate"):
+            cause = f"M0Type is {run.m0_type}, and an M0 scan is given"
+            raise InputError(cause, "write Separate, or pass no m0_file", path)
     elif run.m0_type == "Separate":
         raise InputError("M0Type is Separate, and no M0 scan is given", "pass m0_file", path)
     events, t1w = (Path(os.path.abspath(file)) if file else None for file in (events_file, t1w_file))

@@ -16,7 +16,8 @@ from aslflow.methods.distortion.unwarping import PARALLEL, PhaseEncoding
 
 # Longer than this (s), a field map's echo time is in milliseconds.
 _LONGEST_ECHO = 0.2
-_MAGNITUDES = ("magnitude1", "magnitude", "magnitude2")
+# The first of these that is there is used.
+MAGNITUDES = ("magnitude1", "magnitude", "magnitude2")
 
 
 class EpiFile(NamedTuple):
@@ -80,7 +81,7 @@ def opposite_pair(epis: Sequence[EpiFile]) -> tuple[EpiFile, ...]:
 def read_gradient_echo(files: Sequence[Path], sidecars: Mapping[Path, Sidecar], encoding: PhaseEncoding) -> FieldMap:
     """Describe a `_phasediff`, a `_phase1` and `_phase2`, or a `_fieldmap`, among `files` with their magnitudes."""
     named = {parse_name(file).suffix: file for file in reversed(files)}
-    magnitude = next((named[suffix] for suffix in _MAGNITUDES if suffix in named), None)
+    magnitude = next((named[suffix] for suffix in MAGNITUDES if suffix in named), None)
     if "fieldmap" in named:
         sidecar = sidecars[named["fieldmap"]]
         sidecar.require("Units")

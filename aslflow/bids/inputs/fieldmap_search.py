@@ -8,9 +8,16 @@ import numpy as np
 
 from aslflow.bids.images import read_header
 from aslflow.bids.inputs.context import checked_types, read_context
-from aslflow.bids.inputs.fieldmap import EpiFile, FieldMap, opposite_pair, read_gradient_echo, required_encoding
+from aslflow.bids.inputs.fieldmap import (
+    MAGNITUDES,
+    EpiFile,
+    FieldMap,
+    opposite_pair,
+    read_gradient_echo,
+    required_encoding,
+)
 from aslflow.bids.inputs.m0 import intended_for, stem
-from aslflow.bids.inputs.readout import read_encoding
+from aslflow.bids.inputs.readout import read_distortion
 from aslflow.bids.inputs.run import Run
 from aslflow.bids.inputs.sidecar import Sidecar
 from aslflow.bids.names import Inheritance, differing_entities, parse_name
@@ -19,7 +26,6 @@ from aslflow.errors import InputError
 
 _EPIS = ("epi", "m0scan", "asl")
 _MEASUREMENTS = ("phasediff", "phase1", "phase2", "fieldmap")
-_MAGNITUDES = ("magnitude", "magnitude1", "magnitude2")
 
 
 def distortion_doubt(error: InputError) -> Doubt:
@@ -46,7 +52,7 @@ class FieldMaps:
     def __init__(self, images: Callable[..., list[Path]], inheritance: Inheritance, ignored: bool = False):
         self._inheritance = inheritance
         self._ignored = ignored
-        self._magnitudes = [file for suffix in _MAGNITUDES for file in images(suffix, "fmap")]
+        self._magnitudes = [file for suffix in MAGNITUDES for file in images(suffix, "fmap")]
         self._sidecars: dict[Path, Sidecar] = {}
         self._unreadable: dict[Path, InputError] = {}
         for suffix in (*_EPIS, *_MEASUREMENTS):
@@ -105,7 +111,7 @@ class FieldMaps:
         return self._completed([file for file in files if _same_session(file, run)] or files)
 
     def _intended(self, run: Run) -> list[list[Path]]:
-        own = {stem(file) for file in (run.asl_file, run.partner_file, *run.m0_files) if file}
+        own = {stem(file) for file in (*run.series_files, *run.m0_files)}
         meant = [file for file in self._in_fmap(self._sidecars) if intended_for(self._sidecars[file]) & own]
         meant.sort(key=lambda file: not _same_session(file, run))
         # The two halves of a pair may differ in any entity, so all such images are one candidate.
@@ -117,7 +123,7 @@ class FieldMaps:
     def _beside_m0(self, run: Run) -> list[list[Path]]:
         """M0 scans of several directions; or the only one, if it makes an opposite pair with the series."""
         files = self._completed([file for file in run.m0_files if file in self._sidecars])
-        readouts = [read_encoding(self._sidecars[file]) for file in files]
+        readouts = [read_distortion(self._sidecars[file]) for file in files]
         if not any(readout.readout_time or readout.echo_spacing for readout in (run.readout, *readouts)):
             return []  # Nothing in these sidecars suggests that a correction was meant.
         directions = {readout.phase_encoding for readout in readouts}
@@ -164,7 +170,7 @@ class FieldMaps:
     def _epi(self, file: Path, run: Run) -> EpiFile | None:
         """An image that can be half of a pair. Of a series, that is its M0, or controls that look like one."""
         sidecar = self._sidecars[file]
-        encoding = required_encoding(read_encoding(sidecar), file)
+        encoding = required_encoding(read_distortion(sidecar), file)
         if _suffix(file) != "asl":
             return EpiFile(file, encoding)
         context = self._inheritance.nearest(file, "aslcontext", ".tsv")

@@ -16,7 +16,10 @@ _FROM_FMAP = "which has the series' phase encoding, serves as M0: check that it 
 
 
 class M0Scans:
-    """A subject's M0 scans. One in `fmap` serves distortion correction, and calibration only for want of another."""
+    """A subject's M0 scans. One in `fmap` serves distortion correction, and calibration only for want of another.
+
+    `asl_files` are all the subject's series, selected or not: a scan that names one of them is not free for others.
+    """
 
     def __init__(self, files: list[Path], asl_files: list[Path], inheritance: Inheritance):
         self._inheritance = inheritance
@@ -56,13 +59,13 @@ class M0Scans:
         return run
 
     def _choose(self, run: Run, files: list[Path]) -> list[Path]:
-        own = {stem(file) for file in (run.asl_file, run.partner_file) if file}
+        own = {stem(file) for file in run.series_files}
         named = [file for file in files if self._targets[file] & own]
         if named:
             return named
         free = [file for file in files if not self._targets[file] and file.parents[1] == run.asl_file.parents[1]]
-        entities = parse_name(run.asl_file).entities.items()
-        fitting = [file for file in free if parse_name(file).entities.items() <= entities]
+        echoes = [parse_name(file).entities.items() for file in (run.asl_file, *run.echo_files)]
+        fitting = [file for file in free if any(parse_name(file).entities.items() <= echo for echo in echoes)]
         most = max((len(parse_name(file).entities) for file in fitting), default=0)
         chosen = [file for file in fitting if len(parse_name(file).entities) == most] or free
         # Echoes and phase encodings of one scan are told apart by their keys, when the analysis is planned.

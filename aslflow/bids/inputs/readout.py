@@ -8,6 +8,8 @@ from aslflow.bids.inputs.vendors import StoredUnit
 from aslflow.methods.distortion.unwarping import PhaseEncoding
 
 DEGREES = dict.fromkeys(("°", "deg", "degree", "degrees"), 1.0)
+# Echo times (s) this close are the same one, rounded otherwise.
+SAME_ECHO = 2e-4
 # Longer than this (s), an echo time is in milliseconds.
 _LONGEST_ECHO = 1.0
 # Likewise a total readout time, and an echo spacing.
@@ -54,7 +56,7 @@ def read_readouts(sidecar: Sidecar, count: int) -> list[Readout]:
     """The readout of each of an image's volumes."""
     angles = sidecar.per_volume("FlipAngle", sidecar.numbers("FlipAngle", DEGREES), count) or [0.0] * count
     shared = replace(
-        read_encoding(sidecar), coil_corrected=vendors.coil_corrected(sidecar), unit=vendors.stored_unit(sidecar)
+        read_distortion(sidecar), coil_corrected=vendors.coil_corrected(sidecar), unit=vendors.stored_unit(sidecar)
     )
     return [
         replace(shared, echo_time=echo or None, flip_angle=angle or None)
@@ -62,7 +64,7 @@ def read_readouts(sidecar: Sidecar, count: int) -> list[Readout]:
     ]
 
 
-def read_encoding(sidecar: Sidecar) -> Readout:
+def read_distortion(sidecar: Sidecar) -> Readout:
     """Only that part of a readout which decides its distortion."""
     total = spacing = lines = None
     with sidecar.optional():

@@ -73,6 +73,11 @@ class Run(Named):
     fieldmap: FieldMap | None = None
 
     @property
+    def series_files(self) -> tuple[Path, ...]:
+        """All the files that hold its series: the first, any later echoes, and any partner."""
+        return (self.asl_file, *self.echo_files, *filter(None, [self.partner_file]))
+
+    @property
     def m0_file(self) -> Path | None:
         """The first separate M0 scan, if there is one."""
         return self.m0_files[0] if self.m0_files else None
