@@ -83,7 +83,7 @@ def _with_repetitions(acquisition: Acquisition, sidecar: Sidecar, header: Header
     )
 
 
-def _required_keys(sidecar: Sidecar, labeling: str | None, header: Header) -> list[str]:
+def _required_keys(sidecar: Sidecar, labeling: str, header: Header) -> list[str]:
     """Those of the keys that BIDS requires on which a number depends."""
     keys = ["ArterialSpinLabelingType", "PostLabelingDelay", "M0Type", "MagneticFieldStrength"]
     keys += ["BackgroundSuppression", "BolusCutOffFlag" if labeling == "PASL" else "LabelingDuration"]
@@ -123,8 +123,19 @@ def _timing(
             cause = "time encoding is decoded only for continuous labelling, and without a Look-Locker readout"
             raise sidecar.error("ArterialSpinLabelingType", cause, "check the sidecar, or leave the run out")
         return *whole_labeling(encoding), 0.0
-    delays = _times_per_volume(sidecar, "PostLabelingDelay", len(types))
-    return (delays, *_pulsed_bolus(sidecar, types)) if labeling == "PASL" else (delays, _durations(sidecar, types), 0.0)
+    durations, saturation = _pulsed_bolus(sidecar, types) if labeling == "PASL" else (_durations(sidecar, types), 0.0)
+    return _delays(sidecar, _without_unlabeled(types, durations, sidecar)), durations, saturation
+
+
+def _delays(sidecar: Sidecar, types: tuple[str, ...]) -> tuple[float, ...]:
+    """Each volume's delay (s). A delay of 0 is real, so a gap in the list cannot stand for one."""
+    key = "PostLabelingDelay"
+    delays = _times_per_volume(sidecar, key, len(types))
+    for volume in sidecar.gaps(key):
+        if types[volume] in ASL_TYPES:
+            cause = f"{key} is n/a for volume {volume + 1}, a {types[volume]}"
+            raise sidecar.error(key, cause, "give its delay, or mark it n/a in aslcontext.tsv")
+    return delays
 
 
 def _durations(sidecar: Sidecar, types: tuple[str, ...]) -> tuple[float, ...]:
@@ -155,11 +166,20 @@ def _pulsed_bolus(sidecar: Sidecar, types: tuple[str, ...]) -> tuple[tuple[float
         raise sidecar.error("BolusCutOffFlag", cause, "correct the one that is wrong")
     if not any(cutoffs):
         return (math.inf,) * len(types), 0.0
-    # Two values are the first and the last saturation pulse, unless the series itself has two volumes' worth.
-    durations = (cutoffs[0],) * len(types) if len(cutoffs) <= 2 or len(cutoffs) != len(types) else tuple(cutoffs)
+    durations = _first_cutoffs(cutoffs, len(types), sidecar)
     if {duration for duration, kind in zip(durations, types) if kind in ASL_TYPES} == {0}:
         raise sidecar.error("BolusCutOffDelayTime", "BolusCutOffDelayTime starts with 0", "give TI1 in seconds")
     return ((math.inf,) * len(types), max(durations)) if _is_quipss_one(sidecar) else (durations, 0.0)
+
+
+def _first_cutoffs(cutoffs: list[float], count: int, sidecar: Sidecar) -> tuple[float, ...]:
+    """Each volume's TI1 (s). BIDS lists the times of the saturation pulses; some give one time for each volume."""
+    key = "BolusCutOffDelayTime"
+    if len(cutoffs) > 2 and len(set(cutoffs)) > 1:
+        if len(cutoffs) == count or cutoffs != sorted(set(cutoffs)):
+            return tuple(sidecar.per_volume(key, cutoffs, count))
+        sidecar.note(f"the {len(cutoffs)} values of {key} are taken as a train of pulses, of which the first is TI1")
+    return (cutoffs[0],) * count
 
 
 def _is_quipss_one(sidecar: Sidecar) -> bool:

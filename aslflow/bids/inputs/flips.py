@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from aslflow.bids.images import read_header
-from aslflow.bids.inputs.partners import check_same_experiment
-from aslflow.bids.inputs.readout import DEGREES
+from aslflow.bids.inputs.partners import check_same_echo, check_same_experiment
+from aslflow.bids.inputs.readout import DEGREES, echo_times
 from aslflow.bids.inputs.run import FlipPair, Refusal
 from aslflow.bids.inputs.sequence import TESLA
 from aslflow.bids.inputs.sidecar import Sidecar
@@ -42,14 +42,19 @@ def _pair(files: list[Path], inheritance: Inheritance) -> FlipPair:
     if len(times[0]) < 10 or events[0] is None:
         cause = f"it and {files[1].name} need a RepetitionTime, ten or more volumes and an events file"
         raise InputError(cause, "add what is missing", files[0])
+    low, high = (
+        {file: sidecar for file, sidecar, angle in zip(files, sidecars, angles) if angle == wanted}
+        for wanted in (min(angles), max(angles))
+    )
+    check_same_echo((min(high), min(low)), _mean_echo_time(high), _mean_echo_time(low))
     recordings = (inheritance.nearest(file, "physio", ".tsv.gz", recording="ldf") for file in files)
     recording = next(filter(None, recordings), None)
     described = inheritance.applicable(recording, "physio", ".json") if recording else []
     others = [*(file for sidecar in sidecars for file in sidecar.files), *events, recording, *described]
     return FlipPair(
         entities=shared_entities(files),
-        low_files=tuple(file for file, angle in zip(files, angles) if angle == min(angles)),
-        high_files=tuple(file for file, angle in zip(files, angles) if angle == max(angles)),
+        low_files=tuple(low),
+        high_files=tuple(high),
         flip_angles=(min(angles), max(angles)),
         repetition_time=round(float(np.median(np.diff(times[0]))), 9),
         volumes=len(times[0]),
@@ -60,6 +65,12 @@ def _pair(files: list[Path], inheritance: Inheritance) -> FlipPair:
         sources=(*files, *filter(None, others)),
         notes=tuple(dict.fromkeys(note for sidecar in sidecars for note in sidecar.notes)),
     )
+
+
+def _mean_echo_time(runs: dict[Path, Sidecar]) -> float | None:
+    """The runs of one angle are averaged, and their BOLD effect grows with the echo time (s)."""
+    times = [time for file, sidecar in runs.items() for time in echo_times(sidecar, read_header(file).volumes)]
+    return float(np.mean(times)) if times else None
 
 
 def _check_angles(files: list[Path], angles: list[float]) -> None:

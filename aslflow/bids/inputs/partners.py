@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from aslflow.bids.images import read_header
+from aslflow.bids.inputs.readout import SAME_ECHO
 from aslflow.bids.inputs.run import Refusal, Run
 from aslflow.bids.inputs.tables import read_events
 from aslflow.bids.names import differing_entities, shared_entities
@@ -81,10 +82,18 @@ def check_same_experiment(
     raise InputError(cause, "the two must repeat one paradigm with one protocol", files[0])
 
 
+def check_same_echo(files: tuple[Path, Path], first: float | None, second: float | None) -> None:
+    """Refuse two runs whose echo times (s) are known to differ: T2* would not cancel, and would pass for flow."""
+    if first and second and abs(first - second) >= SAME_ECHO:
+        cause = f"it and {files[1].name} differ in EchoTime ({first:g} and {second:g} s)"
+        raise InputError(cause, "the two must share one readout; correct the sidecar if they do", files[0])
+
+
 def _fast_casl(control: Run, label: Run) -> Run:
     both = (control.acquisition, label.acquisition)
     files = (control.asl_file, label.asl_file)
     check_same_experiment(files, tuple(a.volume_times for a in both), (control.events_file, label.events_file))
+    check_same_echo(files, control.readout.echo_time, label.readout.echo_time)
     if both[0].timings != both[1].timings or both[0].flip_angle != both[1].flip_angle:
         cause = f"it and {label.asl_file.name} differ in labelling duration, delay or FlipAngle"
         raise InputError(cause, "the two must share one protocol", control.asl_file)

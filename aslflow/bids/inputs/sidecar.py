@@ -161,6 +161,11 @@ class Sidecar:
             self.note(f"{key} in {self._entries[_fold(key)][1].name} can only be milliseconds: converted to seconds")
         return times
 
+    def gaps(self, key: str) -> list[int]:
+        """The places in a list that hold n/a, which `numbers` and `seconds` give as 0."""
+        raw = self.raw(key)
+        return [place for place, item in enumerate(raw) if _is_gap(item)] if isinstance(raw, list) else []
+
     def per_volume(self, key: str, values: list[float], count: int) -> list[float]:
         """One value for each volume, from one for all or a list of that length; empty stays empty."""
         if len(values) not in (0, 1, count):
@@ -191,11 +196,15 @@ class Sidecar:
         quantities = []
         for item in raw if isinstance(raw, list) else [] if raw is None else [raw]:
             # In a list, n/a stands where a value does not apply, as 0 does.
-            quantity = (0.0, "") if item is None or item == "n/a" else split_number(item)
+            quantity = (0.0, "") if _is_gap(item) else split_number(item)
             if quantity is None or quantity[0] < 0:
                 raise self.error(key, f"{key} holds {str(item)[:60]!r}", "give a number that is not negative")
             quantities.append(quantity)
         return quantities
+
+
+def _is_gap(item: object) -> bool:
+    return item is None or item == "n/a"
 
 
 def _fold(text: str) -> str:

@@ -6,6 +6,7 @@ from aslflow.bids.images import Header
 from aslflow.bids.inputs.sidecar import Sidecar
 from aslflow.doubts import Doubt
 from aslflow.methods.acquisition import Acquisition
+from aslflow.methods.constants import t1_blood
 from aslflow.methods.grid import Array
 
 # Longer than these (s), a time is in milliseconds.
@@ -17,6 +18,8 @@ _ROUNDING = 0.02
 SHORTEST_M0_REPETITION = 0.3
 # A usual time (s) from one slice of a 2D readout to the next.
 _USUAL_SLICE_TIME = 0.035
+# A late slice loses label at this rate (1/s), that of blood at 3 T. It only sizes a doubt.
+_USUAL_DECAY = 1 / t1_blood(3.0)
 _PREPARATION_FIRST = ("RepetitionTimePreparation", "RepetitionTime")
 
 
@@ -95,6 +98,7 @@ def _check_repetition(acquisition: Acquisition, sidecar: Sidecar, header: Header
     if not short.any():
         return
     volume = int(np.argmax(np.where(short, needed, 0)))
+    # A value far too short, beside a RepetitionTime that fits, is that of one excitation and casts no doubt.
     confirmed = _stated(sidecar, "RepetitionTime", header)[volume] >= needed[volume]
     if not (confirmed and stated[volume] < 0.75 * needed[volume]):
         sidecar.doubt(
@@ -120,13 +124,13 @@ def _check_slices(acquisition: Acquisition, sidecar: Sidecar) -> None:
     repetitions, needed = np.array(acquisition.repetition_times or [0.0]), acquisition.readout_times
     if not any(slices) and usual > 0:
         cause = f"SliceTiming has all {len(slices)} slices of a 2D readout at one time"
-        sidecar.doubt(Doubt("timing", cause, remedy, float(np.expm1(-usual / 1.65))))
+        sidecar.doubt(Doubt("timing", cause, remedy, float(np.expm1(-usual * _USUAL_DECAY))))
     elif np.any((repetitions > 0) & (needed > 0) & (repetitions < (1 - _ROUNDING) * (needed + max(slices)))):
         cause = (
             f"SliceTiming runs to {max(slices):g} s, which after labelling and delay is past the repetition time, "
             "as when a converter spreads the slices over the whole TR"
         )
-        sidecar.doubt(Doubt("timing", cause, remedy, float(np.expm1((max(slices) - usual) / 1.65))))
+        sidecar.doubt(Doubt("timing", cause, remedy, float(np.expm1((max(slices) - usual) * _USUAL_DECAY))))
 
 
 def _check_pulses(acquisition: Acquisition, sidecar: Sidecar) -> None:
