@@ -25,8 +25,11 @@ _MARKS = (
 )
 _MISSING = ("", "n/a", "na", "nan", "#n/a", "null")
 _NUMBER = re.compile(r"([+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?)\s*([^\d\s.,+-][^\d]{0,12})?", re.IGNORECASE)
-_SECONDS = {"s": 1, "sec": 1, "secs": 1, "second": 1, "seconds": 1, "ms": 1e-3, "msec": 1e-3, "min": 60}
-_SECONDS |= {"milliseconds": 1e-3}
+_SECONDS = {
+    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
+    **dict.fromkeys(("ms", "msec", "milliseconds"), 1e-3),
+    "min": 60.0,
+}
 
 
 def require_content(path: Path) -> None:

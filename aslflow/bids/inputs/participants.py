@@ -12,6 +12,7 @@ from aslflow.bids.text import Table, column_key, is_missing, read_json, read_tab
 from aslflow.errors import InputError
 
 _IDENTIFIERS = ("participant_id", "session_id")
+_HUMAN = re.compile(r"homo|sapiens|(?<!non)(?<!non[ _-])human", re.IGNORECASE)
 
 
 class Cell(NamedTuple):
@@ -137,4 +138,4 @@ class Participants:
         row = self.row(label)
         species = self._main.table.columns.get("species") if self._main else None
         name = species[row] if species and row is not None else ""
-        return is_missing(name) or bool(re.search("homo|human", name, re.IGNORECASE))
+        return is_missing(name) or bool(_HUMAN.search(name))

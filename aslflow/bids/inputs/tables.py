@@ -82,8 +82,10 @@ def read_recording(path: Path, sidecar: Sidecar) -> tuple[Array, Array]:
         raise sidecar.error("StartTime", "StartTime is not a number of seconds", "correct it")
     column = _flow_column(sidecar)
     rows = [re.split("[\t;]", line) for line in read_text(path, MAX_RECORDING_BYTES).splitlines() if line.strip()]
-    samples = [split_number(row[column]) if column < len(row) else None for row in rows]
-    if samples and samples[0] is None and not is_missing(rows[0][-1].strip()):
+    cells = [row[column].strip() if column < len(row) else "" for row in rows]
+    samples = [split_number(cell) for cell in cells]
+    # BIDS gives these files no header, but many have one. A gap in the first line keeps its time.
+    if samples and samples[0] is None and not is_missing(cells[0]):
         del samples[0]
     known = np.flatnonzero([sample is not None for sample in samples])
     if len(known) < max(2, 0.9 * len(samples)):
