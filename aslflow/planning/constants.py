@@ -14,7 +14,8 @@ from aslflow.methods.models import all_models
 from aslflow.record import Record
 from aslflow.settings import PER_SUBJECT, Settings, flag
 
-_SIDECAR_NAMES = {"t1_blood": "T1Blood", "t1_tissue": "T1Tissue", "mt_delta": "MTDelta"}
+# The names in the outputs, where they are not the settings' own in title case.
+_RECORDED_NAMES = {"t1_blood": "T1Blood", "t1_tissue": "T1Tissue", "mt_delta": "MTDelta"}
 # The fit behind the T1 of blood by haematocrit was made up to this field (T).
 _HIGHEST_FITTED_FIELD = 7.35
 
@@ -40,7 +41,7 @@ def choose_constants(run: Run, acquisition: Acquisition, model: str, settings: S
         )
     constants = replace(default_constants(acquisition), **given)
     for name in used:
-        key = _SIDECAR_NAMES.get(name, name.title().replace("_", ""))
+        key = _RECORDED_NAMES.get(name, name.title().replace("_", ""))
         record.add_constant(key, getattr(constants, name), sources.get(name, "default"))
     if acquisition.timings and acquisition.has_cutoff:
         durations = sorted({acquisition.slice_saturation or timing.duration for timing in acquisition.timings})
@@ -67,12 +68,8 @@ def _for_this_subject(run: Run, settings: Settings) -> Settings:
     for name, column in _columns(settings).items():
         if run.bids_dir is None:
             raise InputError(f"{flag(name)} names a column, and the run is of no dataset", "give a number")
-        tables, subject, session = (
-            Participants(run.bids_dir / "participants.tsv"),
-            run.entities["sub"],
-            run.entities.get("ses"),
-        )
-        own = _with_cell(settings, name, tables, subject, session)
+        tables = Participants(run.bids_dir / "participants.tsv")
+        own = _with_cell(settings, name, tables, run.entities["sub"], run.entities.get("ses"))
         if own is None:
             cause = f"{flag(name)} names the column {column!r}, which has no value for this subject or session"
             raise InputError(

@@ -7,7 +7,7 @@ import numpy as np
 
 from aslflow.bids.images import read_header
 from aslflow.bids.inputs.m0_volumes import M0Volume
-from aslflow.bids.inputs.readout import Readout
+from aslflow.bids.inputs.readout import SAME_ECHO, Readout
 from aslflow.bids.inputs.run import Run
 from aslflow.doubts import Doubt
 from aslflow.errors import InputError
@@ -15,9 +15,9 @@ from aslflow.methods.acquisition import Acquisition
 from aslflow.methods.constants import t1_gray, t2_gray
 from aslflow.methods.distortion.unwarping import PhaseEncoding, direction_along
 from aslflow.record import Record
+from aslflow.settings import Settings
 
-# Echo times (s) and flip angles (degrees) this close are the same ones, rounded otherwise.
-_SAME_ECHO = 2e-4
+# Flip angles (degrees) this close are the same one, rounded otherwise.
 _SAME_ANGLE = 0.5
 # After this many T1 even an inversion has left under 5%.
 _FULL_RECOVERY = 3.7
@@ -35,6 +35,7 @@ class M0Choice:
     gains : the factors that bring them onto the series' scale.
     preparation_times : their times after an inversion or saturation (s), if they are such a series; else empty.
     flip_angle : the angle (degrees) of the excitations from which they recover.
+    may_be_relaxed : whether the first may have had far longer than its time.
     suspicions : doubts from the keys, by what they suspect; each holds unless the images refute it.
     encodings : how each is distorted, where the run has a field map; else empty.
     if_distorted : the doubt that holds if that field map turns out to be of no use.
@@ -51,15 +52,19 @@ class M0Choice:
     if_distorted: Doubt | None = None
 
 
-def m0_source(run: Run, acquisition: Acquisition) -> str | None:
-    """What can calibrate the run: "saturation", "estimate", "scan", "inversion", "control" or None."""
+def m0_source(run: Run, acquisition: Acquisition, settings: Settings) -> str | None:
+    """What calibrates the run: "saturation", "estimate", "scan", "inversion", "control", "suppressed" or None."""
     if run.saturation_file:
         return "saturation"
     if run.m0_type != "Absent":
         return "estimate" if run.m0_type == "Estimate" else "scan"
     if acquisition.inversion_recovery:
         return "inversion" if acquisition.inversion_series else None
-    return "control" if acquisition.has_pairs and not acquisition.suppressed else None
+    if not acquisition.has_pairs:
+        return None
+    if acquisition.suppressed:
+        return "suppressed" if settings.m0_from_controls else None
+    return "control"
 
 
 def check_controls_can_serve(acquisition: Acquisition) -> None:
@@ -86,7 +91,7 @@ def choose_m0_volumes(run: Run, acquisition: Acquisition, record: Record) -> M0C
         )
     gains = [_gain(volume.readout, run.readout, acquisition, record) for volume in chosen]
     first = chosen[0]
-    suspicions = dict(_suspicions(first, run, acquisition))
+    suspicions = dict(_suspicions(chosen, run, acquisition))
     if_distorted = suspicions.pop("distortion", None) if run.fieldmap else None
     return M0Choice(
         volumes=tuple(places),
@@ -142,7 +147,7 @@ def _distance(volume: M0Volume, run: Run, acquisition: Acquisition) -> tuple[flo
         _is_prepared(volume, acquisition),
         _encodes_otherwise(volume, run),
         None not in (own.coil_corrected, series.coil_corrected) and own.coil_corrected != series.coil_corrected,
-        round(abs((own.echo_time or series.echo_time or 0) - (series.echo_time or 0)) / _SAME_ECHO / 2),
+        round(abs((own.echo_time or series.echo_time or 0) - (series.echo_time or 0)) / SAME_ECHO / 2),
         round(abs((own.flip_angle or series.flip_angle or 90) - (series.flip_angle or 90)) / _SAME_ANGLE / 2),
     )
 
@@ -165,7 +170,7 @@ def _gain(own: Readout, series: Readout, acquisition: Acquisition, record: Recor
 
 
 def _echo_gain(own: Readout, series: Readout, acquisition: Acquisition, record: Record) -> float:
-    if not (own.echo_time and series.echo_time) or abs(own.echo_time - series.echo_time) < _SAME_ECHO:
+    if not (own.echo_time and series.echo_time) or abs(own.echo_time - series.echo_time) < SAME_ECHO:
         return 1.0
     later = own.echo_time - series.echo_time
     t2 = t2_gray(acquisition.field_strength, acquisition.spin_echo)
@@ -226,13 +231,15 @@ def _preparation_times(chosen: Sequence[M0Volume], acquisition: Acquisition, rec
     return times
 
 
-def _suspicions(volume: M0Volume, run: Run, acquisition: Acquisition) -> Iterator[tuple[str, Doubt]]:
+def _suspicions(chosen: Sequence[M0Volume], run: Run, acquisition: Acquisition) -> Iterator[tuple[str, Doubt]]:
+    """The chosen volumes are all equally unlike the series, so the first speaks for them."""
+    volume = chosen[0]
     own, series = volume.readout, run.readout
     if volume.suppressed:
         cause = f"the sidecar of {volume.file.name} says BackgroundSuppression, and a suppressed image is no M0"
         remedy = "use an unsuppressed M0; if this is one, correct its sidecar"
         yield "suppression", Doubt("m0_mismatch", cause, remedy, size="CBF may be several times too high")
-    if _is_prepared(volume, acquisition) and len({other.preparation_time for other in run.m0_volumes}) == 1:
+    if _is_prepared(volume, acquisition) and len({other.preparation_time for other in chosen}) == 1:
         cause = f"the M0 scan has an InversionTime of {volume.preparation_time:g} s, and is taken to have no inversion"
         left = abs(1 - 2 * np.exp(-(volume.preparation_time or 0) / t1_gray(acquisition.field_strength)))
         yield (

@@ -41,7 +41,7 @@ def _make_plan(run: Run, settings: Settings) -> Plan:
     paradigm = _paradigm(run, record) if acquired.timings else None
     imaged = _usable_echoes(acquired, paradigm, settings, record)
     acquisition = imaged.decoded
-    source, m0 = _m0_source(run, imaged, settings), choose_m0_volumes(run, imaged, record)
+    source, m0 = m0_source(run, imaged, settings), choose_m0_volumes(run, imaged, record)
     r1_source = choose_r1(run, imaged, m0)
     situation = Situation(
         acquisition=acquisition,
@@ -104,11 +104,6 @@ def _usable_echoes(acquired: Acquisition, paradigm: Paradigm | None, settings: S
     return acquired.take(acquired.echo_volumes(0))
 
 
-def _m0_source(run: Run, imaged: Acquisition, settings: Settings) -> str | None:
-    from_suppressed = settings.m0_from_controls and imaged.suppressed and imaged.has_pairs
-    return m0_source(run, imaged) or ("suppressed" if from_suppressed else None)
-
-
 def _m0_phase_times(run: Run, m0: M0Choice) -> tuple[float, ...]:
     times = [run.m0_volumes[index].phase_time for index in m0.volumes if index < len(run.m0_volumes)]
     return tuple(time for time in times if time is not None)
@@ -123,6 +118,7 @@ def _check_m0(plan: Plan, run: Run) -> None:
     if imaged.look_locker and any(volume.readout.flip_angle is None for volume in run.m0_volumes):
         cause = f"the M0 scan has no FlipAngle, and is taken to have the series' {imaged.flip_angle:g}°"
         error = float(np.sin(np.radians(imaged.excitation_angle))) - 1
+        # Like an inversion, a wrong angle shows in M0's level, so the same comparison with the controls refutes it.
         plan.m0.suspicions["inversion"] = Doubt("m0_mismatch", cause, "add it to the M0's sidecar", error)
 
 
@@ -135,6 +131,9 @@ def _has_arterial_signal(acquisition: Acquisition, settings: Settings) -> bool:
 def _with_bolus(acquisition: Acquisition, settings: Settings) -> Acquisition:
     if settings.bolus_duration is None:
         return acquisition
+    if acquisition.slice_saturation:
+        cause = "--bolus-duration does not apply to QUIPSS I, whose label gathers from the saturation to the readout"
+        raise InputError(cause, "leave the option out, and correct BolusCutOffDelayTime if it is wrong")
     if len({timing.duration for timing in acquisition.timings}) > 1 or acquisition.encoding:
         raise InputError("--bolus-duration gives one duration, and the run has several", "leave the option out")
     return replace(acquisition, durations=(settings.bolus_duration,) * len(acquisition.durations))

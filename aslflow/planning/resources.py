@@ -1,6 +1,8 @@
 """How much memory an analysis needs, from its headers. Every analysis uses one thread."""
 
 import math
+import re
+from collections import Counter
 from pathlib import Path
 
 from aslflow.bids.images import read_header
@@ -25,16 +27,18 @@ def _values(file: Path) -> int:
 
 def run_memory(run: Run) -> float:
     """The peak memory of a run's steps (GB)."""
-    return round(
-        _BASE + _PER_VALUE * _values(run.asl_file) * (1 + bool(run.partner_file) + len(run.echo_files)) / 2**30, 2
-    )
+    return round(_BASE + _PER_VALUE * _values(run.asl_file) * len(run.series_files) / 2**30, 2)
 
 
 def subject_memory(subject_dir: Path, registers: bool) -> float:
     """The peak memory of a subject (GB): its analyses run one after another."""
 
     def largest(pattern: str) -> int:
-        return max(map(_values, [*subject_dir.glob(pattern), *subject_dir.glob(f"ses-*/{pattern}")]), default=0)
+        """The values of the largest image, with a run's echoes as one."""
+        sizes: Counter[str] = Counter()
+        for file in [*subject_dir.glob(pattern), *subject_dir.glob(f"ses-*/{pattern}")]:
+            sizes[re.sub("_echo-[^_]+", "", file.name)] += _values(file)
+        return max(sizes.values(), default=0)
 
     anatomy = _REGISTRATION + _PER_T1W_VOXEL * largest("anat/sub-*_T1w.nii*") / 2**30 if registers else 0
     return round(_BASE + max(anatomy, _PER_VALUE * largest("perf/sub-*_asl.nii*") / 2**30), 2)
