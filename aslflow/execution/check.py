@@ -1,46 +1,70 @@
 """`--check-only`: all that sidecars and headers can show, with nothing computed or written."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
+from aslflow.bids.derivatives.store import Destination
 from aslflow.bids.images import read_header
 from aslflow.bids.inputs.dataset import read_subject
-from aslflow.bids.inputs.run import FlipPair, Run
+from aslflow.bids.inputs.run import Run
 from aslflow.doubts import explained_flags
 from aslflow.errors import InputError
-from aslflow.execution.outcome import DUAL_FLIP, Command, Outcome
+from aslflow.execution.outcome import Command, Outcome
 from aslflow.methods.expressions import split_contrast
 from aslflow.methods.task.design import task_design
 from aslflow.planning.dual_flip import plan_dual_flip
 from aslflow.planning.foresight import foreseen_doubts
-from aslflow.planning.plan import make_plan
 from aslflow.planning.plan_types import Plan
+from aslflow.planning.subject import FlipAnalysis, JointAnalysis, SubjectPlan, plan_subject
 from aslflow.record import Record
 from aslflow.settings import Settings
 
 
 def check_subject(command: Command, label: str) -> list[Outcome]:
-    """The model that each of a subject's runs would get, or why it would fail."""
+    """What each analysis in a subject's plan would do, or why it would fail."""
     subject = read_subject(command.bids_dir, label, command.settings)
-    outcomes = [
-        Outcome(refusal.name + (DUAL_FLIP if refusal.datatype == "func" else ""), "failed", str(refusal.error))
-        for refusal in subject.refusals
+    plan = plan_subject(subject, command.settings, command.output_dir, command.bids_dir, hashed=False)
+    return [
+        *(Outcome(_name(each.destination), "failed", str(each.error)) for each in plan.failed),
+        *(_check_run(each.run, each.plan, command.settings) for each in plan.runs),
+        *map(_check_joint, plan.joints),
+        *(
+            Outcome(_name(each.destination), "ready", f"fixed effects over {_names(each.runs)}")
+            for each in plan.combinations
+        ),
+        *(_check_flips(each, plan) for each in plan.flips),
     ]
-    analyses: list[Run | FlipPair] = [*subject.runs, *subject.flip_pairs]
-    for run in analyses:
-        try:
-            if isinstance(run, Run):
-                outcomes.append(_check_run(run, command.settings))
-            else:
-                record = Record()
-                plan_dual_flip(run, command.settings, bool(subject.runs), record)
-                outcomes.append(Outcome(run.name + DUAL_FLIP, "ready", "model dual-flip", tuple(record.notes)))
-        except InputError as error:
-            outcomes.append(Outcome(run.name, "failed", str(error)))
-    return outcomes
 
 
-def _check_run(run: Run, settings: Settings) -> Outcome:
-    plan = make_plan(run, settings)
+def _name(destination: Destination) -> str:
+    """As the closing list of a real run has it."""
+    return Outcome.of({"Name": destination.name, "Kind": destination.kind, "Status": "ready", "Error": ""}).name
+
+
+def _names(destinations: Iterable[Destination]) -> str:
+    return ", ".join(destination.name for destination in destinations)
+
+
+def _check_joint(joint: JointAnalysis) -> Outcome:
+    record = joint.plan.record
+    flags = explained_flags({"Flags": record.flags, "Doubts": record.doubts})
+    parts = [f"model {joint.plan.model}", f"a joint fit of {_names(each.destination for each in joint.members)}"]
+    parts += [f"flags: {','.join(dict(flags))}"] if flags else []
+    return Outcome(joint.run.name, "ready", ", ".join(parts), tuple(record.notes), flags=tuple(flags))
+
+
+def _check_flips(analysis: FlipAnalysis, plan: SubjectPlan) -> Outcome:
+    has_r1 = any(each.plan.r1_source for each in plan.runs if each.destination in analysis.runs)
+    record = Record()
+    try:
+        plan_dual_flip(analysis.pair, plan.settings, has_r1, record)
+    except InputError as error:
+        return Outcome(_name(analysis.destination), "failed", str(error))
+    return Outcome(_name(analysis.destination), "ready", "model dual-flip", tuple(record.notes))
+
+
+def _check_run(run: Run, plan: Plan, settings: Settings) -> Outcome:
     notes = plan.record.notes
     problems = plan.record.problems
     try:

@@ -1,12 +1,12 @@
 """Where each kind of analysis goes, and which inputs and options its result depends on."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import fields, replace
 from functools import cache, cached_property
 from pathlib import Path
 
 from aslflow.bids.derivatives.anatomical import find_lesions, t1w_dependencies
-from aslflow.bids.derivatives.store import Destination, stamp
+from aslflow.bids.derivatives.store import Destination, Stamp, stamp
 from aslflow.bids.inputs.run import FlipPair, Refusal, Run
 from aslflow.bids.inputs.spaces import space_files
 from aslflow.bids.names import parse_name
@@ -17,12 +17,15 @@ _NOT_IN_FINGERPRINTS = {*SELECTION, *GROUP_ONLY, "derivatives", "atlas", "transf
 
 
 class Destinations:
-    """The destinations of one subject's analyses. Each file is hashed once, however many of them read it."""
+    """The destinations of one subject's analyses. Each file is hashed once, however many of them read it.
 
-    def __init__(self, settings: Settings, output_dir: Path):
+    Without `hashed` no file is read for that, and the fingerprints cannot tell whether a result is current.
+    """
+
+    def __init__(self, settings: Settings, output_dir: Path, hashed: bool = True):
         self._settings = settings
         self._output_dir = output_dir
-        self._stamp = cache(stamp)
+        self._stamp: Callable[[Path], Stamp] = cache(stamp) if hashed else lambda _: {}
         names = [field.name for field in fields(settings) if field.name not in _NOT_IN_FINGERPRINTS]
         self._options = [(name, getattr(settings, name)) for name in names]
 

@@ -88,7 +88,7 @@ class SubjectPlan:
     def destinations(self) -> list[Destination]:
         """Those of all its analyses."""
         return [
-            each[0]
+            each.destination
             for kind in (self.failed, self.t1ws, self.runs, self.joints, self.combinations, self.flips)
             for each in kind
         ]
@@ -122,9 +122,14 @@ class SubjectPlan:
         return logs
 
 
-def plan_subject(subject: Subject, settings: Settings, output_dir: Path, bids_dir: Path | None) -> SubjectPlan:
-    """Plan each of a subject's analyses. One that the data cannot support is listed as failed, with its cause."""
-    places = Destinations(settings, output_dir)
+def plan_subject(
+    subject: Subject, settings: Settings, output_dir: Path, bids_dir: Path | None, *, hashed: bool = True
+) -> SubjectPlan:
+    """Plan each of a subject's analyses. One that the data cannot support is listed as failed, with its cause.
+
+    A plan that is only to be shown need not be `hashed`, which reads every input whole.
+    """
+    places = Destinations(settings, output_dir, hashed)
     plan = SubjectPlan(label=subject.label, settings=settings, output_dir=output_dir, bids_dir=bids_dir)
     plan.failed.extend(
         Failed(places.of_refusal(refusal), refusal.error, unreadable=True) for refusal in subject.refusals
