@@ -25,7 +25,7 @@ CHOICES = {
     "exclude_flags": tuple(FLAGS),
 }
 
-# The settings that say which runs are meant, and those of the group level.
+# The settings that say which runs are meant; those of the group level; and those that both levels use.
 SELECTION = ("participant_label", "session_label", "task", "bids_filter_file")
 GROUP_ONLY = (
     "group_formula",
@@ -38,9 +38,9 @@ GROUP_ONLY = (
     "exclude",
     "exclude_flags",
 )
+BOTH_LEVELS = (*SELECTION, "on_motion", "atlas", "output_spaces")
 # These may name a column of participants.tsv or sessions.tsv, in place of a number.
 PER_SUBJECT = ("t1_blood", "hematocrit", "labeling_efficiency")
-BOTH_LEVELS = (*SELECTION, "on_motion", "atlas", "output_spaces")
 
 # Wide enough for any species and field, narrow enough to catch milliseconds and per cent.
 _RANGES = {

@@ -64,7 +64,9 @@ def _run(arguments: argparse.Namespace) -> int:
 def _warn_of_idle_options(arguments: argparse.Namespace, settings: Settings) -> None:
     """Say which of the given options this level, or this call, has no use for."""
     if arguments.analysis_level == "group":
-        idle = [name for name in settings.given() if name not in (*GROUP_ONLY, *BOTH_LEVELS)]
+        # An atlas's name is also looked up in the folders of --derivatives.
+        used = (*GROUP_ONLY, *BOTH_LEVELS, *(["derivatives"] if settings.atlas else []))
+        idle = [name for name in settings.given() if name not in used]
         idle += [name for name in ("nprocs", "mem", "plugin", "plugin_args") if getattr(arguments, name)]
     else:
         idle = [name for name in settings.given() if name in GROUP_ONLY]
