@@ -98,6 +98,12 @@ def m0_at_one_inversion_time(root):
     m0(root, static(1.4, start=-1.0), InversionTime=1.4)
 
 
+@case("m0_mismatch", "InversionTime of 1.4", cbf=None)
+def that_m0_beside_a_suppressed_one(root):
+    m0_at_one_inversion_time(root)
+    m0(root, 0.12 * static(9), name="sub-01_acq-b", BackgroundSuppression=True)
+
+
 @case()
 def m0_at_another_flip_angle(root):
     suppressed(root, FlipAngle=90, PulseSequenceType="EPI")

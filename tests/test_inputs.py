@@ -13,8 +13,22 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from aslflow.bids import find_runs
-from tests.support import AFFINE, PLAIN_CBF, ball, edit, plain_cbf, plain_run, save, series_of
+from aslflow import InputError, Settings
+from aslflow.bids import describe_run, find_runs
+from aslflow.planning.resources import subject_memory
+from tests.support import (
+    AFFINE,
+    EXAMPLES,
+    PLAIN,
+    PLAIN_CBF,
+    ball,
+    copy_example,
+    edit,
+    plain_cbf,
+    plain_run,
+    save,
+    series_of,
+)
 
 PAIRS = ("control", "label") * 2
 
@@ -188,6 +202,59 @@ def test_each_run_gets_its_own_m0_or_the_shared_one(aslflow, tmp_path):
     assert [plain_cbf(found, stem.name) / PLAIN_CBF for stem in (first, second, third)] == approx([1, 1, 0.5], rel=3e-3)
 
 
+def in_echo_files(root, named=True):
+    """Suppressed spin echoes, each with an M0 file of its own that decays with a T2 of 0.07 s."""
+    for number, echo in enumerate((0.014, 0.07), 1):
+        m0 = ball() * np.exp(-echo / 0.07)
+        data = m0[..., None] * ([0.1, 0.095] * 2)
+        stem = plain_run(root, f"sub-01_echo-{number}", data=data, EchoTime=echo, BackgroundSuppression=True)
+        save(f"{stem}_m0scan.nii.gz", m0)
+        edit(f"{stem}_m0scan.json", EchoTime=echo, **({} if named else {"IntendedFor": None}))
+
+
+@pytest.mark.parametrize("named", [True, False])
+def test_the_m0_of_every_echo_is_used(aslflow, tmp_path, named):
+    in_echo_files(tmp_path / "bids", named)
+    sidecar = aslflow(tmp_path / "bids").sidecar("tex")
+    assert sidecar["Constants"]["T2Tissue"] == {"Value": approx(0.07, rel=0.01), "Source": "data"}
+    assert "bids:raw:sub-01/perf/sub-01_echo-2_m0scan.nii.gz" in sidecar["Sources"]
+
+
+def test_runs_that_would_share_a_name_are_refused(aslflow, tmp_path):
+    in_echo_files(tmp_path / "bids")
+    for name in ("sub-01", "sub-01_acq-other"):
+        plain_run(tmp_path / "bids", name)
+    found = aslflow(tmp_path / "bids", status=1)
+    assert "would both write sub-01_*" in found.said
+    assert [file.name for file in found.files("_deltam.nii.gz")] == ["sub-01_acq-other_deltam.nii.gz"]
+
+
+def test_a_filter_does_not_free_another_runs_m0(tmp_path):
+    first, second = (plain_run(tmp_path / "bids", f"sub-01_acq-{name}") for name in "ab")
+    for ending in ("json", "nii.gz"):
+        os.rename(f"{first}_m0scan.{ending}", first.with_name(f"sub-01_acq-pd_m0scan.{ending}"))
+        os.rename(f"{second}_m0scan.{ending}", first.with_name(f"sub-01_m0scan.{ending}"))
+    edit(first.with_name("sub-01_acq-pd_m0scan.json"), IntendedFor=None)
+    (tmp_path / "filter.json").write_text('{"asl": {"acquisition": "a"}}')
+    (run,) = find_runs(tmp_path / "bids", Settings(bids_filter_file=tmp_path / "filter.json"))
+    assert [file.name for file in run.m0_files] == ["sub-01_acq-pd_m0scan.nii.gz"]
+
+
+def test_a_run_inherits_nothing_from_the_run_beside_it(aslflow, tmp_path):
+    plain_run(tmp_path / "bids", LabelingEfficiency=0.425)
+    plain_run(tmp_path / "bids", "sub-01_acq-b")
+    found = aslflow(tmp_path / "bids")
+    assert [plain_cbf(found, run) / PLAIN_CBF for run in ("sub-01", "sub-01_acq-b")] == approx([2, 1], rel=3e-3)
+
+
+@pytest.mark.parametrize("keys", [{"M0Type": "Absent"}, {"M0Type": "Estimate", "M0Estimate": 900}])
+def test_an_m0_file_is_never_passed_over_in_silence(tmp_path, keys):
+    stem = plain_run(tmp_path)
+    m0 = {"m0_file": f"{stem}_m0scan.nii.gz", "m0_metadata": {"RepetitionTimePreparation": 30}}
+    with pytest.raises(InputError, match="and an M0 scan is given"):
+        describe_run(f"{stem}_asl.nii.gz", PLAIN | keys, PAIRS, **m0)
+
+
 @pytest.mark.parametrize("direction, axis", [("k", 2), ("k-", 2), ("i-", 0)])
 def test_slice_timing_runs_along_its_direction(aslflow, tmp_path, direction, axis):
     times = 0.04 * np.arange(ball().shape[axis])
@@ -250,6 +317,8 @@ BROKEN = {
     ),
     "(InversionTime is there": keys(PostLabelingDelay=None, InversionTime=1.8),
     "neither seconds nor milliseconds": keys(PostLabelingDelay=[1.8, 1.8, 1800, 1800]),
+    "PostLabelingDelay is n/a for volume 3": keys(PostLabelingDelay=[1.8, 1.8, None, None]),
+    "BolusCutOffDelayTime has 3 values": keys(**PASL, BolusCutOffDelayTime=[0.5, 0.7, 0.7]),
     "asl.json: LabelingEfficiency is 85": keys(LabelingEfficiency=85),
     "is not after BolusCutOffDelayTime": keys(**PASL, BolusCutOffDelayTime=2),
     "asl.json: BolusCutOffFlag is False but": keys(**PASL | {"BolusCutOffFlag": False}, BolusCutOffDelayTime=0.8),
@@ -346,6 +415,57 @@ def test_each_level_says_which_options_it_does_not_use(aslflow, tmp_path):
     assert (
         "--fwhm has no effect at the group level" in said and "--t1-blood has no" in said and "motion has" not in said
     )
+
+
+def test_check_only_lists_what_a_run_will_make(aslflow):
+    said = aslflow(EXAMPLES / "split-delays", "--check-only").said
+    assert "sub-01: ready: model kinetic, a joint fit of sub-01_" in said and said.count(": ready") == 5
+
+
+def test_check_only_knows_whether_two_flip_angles_get_an_r1(aslflow, tmp_path):
+    root = copy_example("dual-flip", tmp_path)
+    for file in root.glob("sub-01/func/*.json"):
+        edit(file, MagneticFieldStrength=None)
+    assert "(two flip angles): ready" in aslflow(root, "--dual-flip", "--check-only").said
+    plain_run(root)
+    said = aslflow(root, "--dual-flip", "--check-only", status=1).said
+    assert "(two flip angles): failed" in said and "give --t1-tissue" in said and "found no func" not in said
+
+
+@pytest.mark.parametrize("example, options", [("dual-flip", ["--dual-flip"]), ("fast-casl", [])])
+def test_runs_that_are_compared_share_their_echo_time(aslflow, tmp_path, example, options):
+    root = copy_example(example, tmp_path)
+    for file, echo in zip(sorted(root.glob("sub-01/*/*_task-*.json")), (0.016, 0.02)):
+        edit(file, EchoTime=echo)
+    assert "differ in EchoTime (0.016 and 0.02 s)" in aslflow(root, "--check-only", *options, status=1).said
+
+
+def test_quipss_one_takes_no_bolus_duration(aslflow, tmp_path):
+    plain_run(tmp_path / "bids", **PASL | {"BolusCutOffTechnique": "QUIPSS"}, BolusCutOffDelayTime=0.8)
+    assert "QUIPSS I" in aslflow(tmp_path / "bids", "--check-only", "--bolus-duration", 1.2, status=1).said
+
+
+@pytest.mark.parametrize(
+    "species, human", [("Homo sapiens", True), ("H. sapiens", True), ("non-human primate", False), ("pig", False)]
+)
+def test_species(tmp_path, species, human):
+    plain_run(tmp_path)
+    (tmp_path / "participants.tsv").write_text(f"participant_id\tspecies\nsub-01\t{species}\n")
+    assert find_runs(tmp_path)[0].human == human
+
+
+def test_a_subjects_memory_counts_all_its_echoes(tmp_path):
+    header = nib.Nifti1Header()
+    header.set_data_shape((256, 256, 64, 4))
+    header.set_sform(AFFINE, 1)
+    header["vox_offset"] = 352
+    (tmp_path / "perf").mkdir()
+    for name in ("echo-1", "echo-2", "acq-b"):
+        with open(tmp_path / f"perf/sub-01_{name}_asl.nii", "wb") as file:
+            file.write(header.binaryblock)
+            file.truncate(352 + 4 * 2**24)
+    # 0.4 GB, and 24 bytes for each of 2 × 2²⁴ values.
+    assert subject_memory(tmp_path, registers=False) == 1.15
 
 
 def test_the_output_may_not_lie_in_the_input(aslflow, tmp_path):

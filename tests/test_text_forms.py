@@ -9,7 +9,8 @@ import pytest
 from aslflow import InputError
 from aslflow.bids import find_runs
 from aslflow.bids.inputs.participants import Participants
-from aslflow.bids.inputs.tables import read_events
+from aslflow.bids.inputs.sidecar import Sidecar
+from aslflow.bids.inputs.tables import read_events, read_recording
 from tests.support import PLAIN, plain_run
 
 EVENTS = "onset\tduration\ttrial_type\n10.5\t20.25\tcafé\n60\t20.25\tcafé\n"
@@ -121,3 +122,10 @@ def test_an_event_without_an_onset_is_left_out_aloud(tmp_path):
     notes = []
     events = read_events(write(tmp_path / "events.tsv", "onset\tduration\n# a comment\nn/a\t1\n8\t2\n"), notes)
     assert events == [(8, 2, "task")] and "line 3" in notes[0]
+
+
+@pytest.mark.parametrize("first_line, start", [("ldf\tpulse", 0), ("n/a\t60", 0.5)], ids=["a header", "a gap"])
+def test_a_recording_keeps_its_times(tmp_path, first_line, start):
+    file = write(tmp_path / "physio.tsv", first_line + "\n7\t60" * 10)
+    sidecar = Sidecar([(file, {"SamplingFrequency": 2, "StartTime": 0, "Columns": ["ldf", "pulse"]})])
+    assert read_recording(file, sidecar)[0][0] == start
