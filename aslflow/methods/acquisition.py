@@ -63,6 +63,7 @@ class Acquisition:
     crushers : velocity encoding of the vascular crusher (cm/s), 0 where it is off; empty if never on.
     slice_times : time of each slice after the first (s), along `slice_axis`; empty for a 3D readout.
     volume_times, repetition_times : when each volume starts, and its time to recover (s); empty if unknown.
+    fair : whether the label is FAIR's, whose control is the slice-selective inversion.
     slice_saturation : when QUIPSS I saturates the imaged slice (s); 0 for all other sequences.
     efficiency : labelling efficiency, where the sidecar gives one.
     presaturated : whether the slice is saturated as labelling starts; `presaturation_stated` unless that is a guess.

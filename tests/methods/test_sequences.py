@@ -9,7 +9,6 @@ from aslflow.errors import InputError
 from aslflow.methods import Acquisition, Constants, KineticModel
 from aslflow.methods.acquisition import Encoding
 from aslflow.methods.calibration import look_locker, suppression
-from aslflow.methods.constants import t1_blood_by_hematocrit
 from aslflow.methods.models import time_encoding
 from aslflow.methods.models.look_locker import LookLocker
 from aslflow.methods.subtraction.cycles import regress_cycle_motion
@@ -131,8 +130,3 @@ def test_what_suppression_leaves():
 def test_controls_that_cannot_give_m0(times, words):
     with pytest.raises(InputError, match=words):
         suppression.judge_controls(suppressed(times), 1.3)
-
-
-def test_the_t1_of_blood_by_hematocrit():
-    assert [t1_blood_by_hematocrit(0.42, field) for field in (1.5, 3, 7)] == approx([1.634, 1.766, 2.264], abs=5e-4)
-    assert t1_blood_by_hematocrit(0.25, 3) == approx(2.006, abs=5e-4)

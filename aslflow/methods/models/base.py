@@ -4,8 +4,6 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
-import numpy as np
-
 from aslflow.doubts import Doubt
 from aslflow.errors import InputError
 from aslflow.methods.acquisition import Acquisition
@@ -141,9 +139,20 @@ class Model:
 
     def solve(self, data: Measured) -> Flow:
         """Flow without a fit of the transit time: by default, from `signal` at `att`."""
-        m0 = np.ones((len(data.deltam), 1)) if data.m0 is None else data.m0[:, None]
-        unit = flow_at_transit(divide(data.deltam, m0), data.repeats, self.signal(), data.tissue, self.att)[1]
-        return linear_flow(data, unit * m0, absolute=data.m0 is not None)
+        return known_transit_flow(data, self.signal(), self.att)
+
+
+def known_transit_flow(data: Measured, signal: KineticModel, att: float, dispersion: float = 0.0) -> Flow:
+    """The flow of label that arrives after `att` (s), with a standard deviation of `dispersion` (s)."""
+    ratio = data.deltam if data.m0 is None else divide(data.deltam, data.m0[:, None])
+    return calibrated_flow(data, flow_at_transit(ratio, data.repeats, signal, data.tissue, att, dispersion)[1])
+
+
+def calibrated_flow(data: Measured, unit_ratio: Array) -> Flow:
+    """The least-squares flow, given the ΔM / M0 of unit flow: (voxels, timings). Without M0 it is not absolute."""
+    if data.m0 is None:
+        return linear_flow(data, unit_ratio, absolute=False)
+    return linear_flow(data, unit_ratio * data.m0[:, None], absolute=True)
 
 
 def linear_flow(data: Measured, unit: Array, absolute: bool) -> Flow:
@@ -154,5 +163,5 @@ def linear_flow(data: Measured, unit: Array, absolute: bool) -> Flow:
 def required(values: Array | None, what: str) -> Array:
     """A measurement without which a model cannot go on."""
     if values is None:
-        raise InputError(f"the model needs {what}", "set it")
+        raise InputError(f"the model needs {what}", "set that input of the step, or choose another model")
     return values

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from aslflow.doubts import TOLERATED_ERROR, Doubt
 from aslflow.errors import InputError
 from aslflow.methods.models import limits
-from aslflow.methods.models.base import Flow, Measured, Model, Situation, linear_flow
+from aslflow.methods.models.base import Flow, Measured, Model, Situation, calibrated_flow
 
 
 class Consensus(Model):
@@ -46,4 +46,4 @@ class Consensus(Model):
     def solve(self, data: Measured) -> Flow:
         signal = self.signal()
         unit = signal.in_blood(data.tissue.slice_delay[:, None]) * (signal.delays == signal.delays.max())
-        return linear_flow(data, unit if data.m0 is None else unit * data.m0[:, None], absolute=data.m0 is not None)
+        return calibrated_flow(data, unit)

@@ -7,11 +7,8 @@ from typing import ClassVar
 import numpy as np
 
 from aslflow.doubts import Doubt
-from aslflow.errors import InputError
-from aslflow.methods.grid import divide
 from aslflow.methods.models import limits
-from aslflow.methods.models.base import COMMON_CONSTANTS, Flow, Measured, Model, Situation, linear_flow
-from aslflow.methods.models.kinetics import flow_at_transit
+from aslflow.methods.models.base import COMMON_CONSTANTS, Flow, Measured, Model, Situation, known_transit_flow
 
 # A fit needs the last image well after the usual arrival, to see the label rise at all.
 _LEAST_TIME_PER_TRANSIT = 1.5
@@ -44,8 +41,7 @@ class Kinetic(Model):
         limits.check_inversion_time(self.acquisition)
         delayed = min(self.acquisition.flow_samples)[0] > 0
         limits.check_no_fit_is_asked(situation, wanted=self.acquisition.has_cutoff and delayed)
-        if self.att >= self.signal().times.max():
-            raise InputError(f"with --att {self.att:g} no label arrives before the image", "give a shorter --att")
+        limits.check_label_arrives(self)
 
     def doubts(self, situation: Situation) -> Iterator[Doubt]:
         yield from limits.labeling_doubts(situation)
@@ -56,9 +52,12 @@ class Kinetic(Model):
         elif latest < _LEAST_TIME_PER_TRANSIT * usual:
             cause = f"the last image is read {latest:g} s after labelling starts, and transit often takes {usual:g} s"
             yield Doubt("short_delay", cause, "check PostLabelingDelay; if it is right, add longer delays")
-        if self.acquisition.inversion_recovery and latest < np.log(2) * self.constants.t1_tissue:
-            cause = "the TI is before tissue's null, where magnitude images reverse the sign of the difference"
-            yield Doubt("model_assumption", cause, "use a longer TI, or signed images", size="CBF may be negative")
+        # The fit to an inversion series restores the sign, provided that the series passes the null.
+        deciding = latest if self.acquisition.inversion_series else self.signal().times.min()
+        if self.acquisition.inversion_recovery and deciding < np.log(2) * self.constants.t1_tissue:
+            cause = "a TI is before tissue's null, where magnitude images reverse the sign of the difference"
+            size = "CBF may be far too low or negative, and a fitted transit time too late"
+            yield Doubt("model_assumption", cause, "use longer TIs, or signed images", size=size)
 
     def notes(self, situation: Situation) -> Iterator[str]:
         if not (self.acquisition.has_cutoff or self.fits_transit_time(situation)):
@@ -68,7 +67,4 @@ class Kinetic(Model):
         return "CBF came from the kinetic model [@buxton1998]."
 
     def solve(self, data: Measured) -> Flow:
-        m0 = np.ones((len(data.deltam), 1)) if data.m0 is None else data.m0[:, None]
-        ratio = divide(data.deltam, m0)
-        unit = flow_at_transit(ratio, data.repeats, self.signal(), data.tissue, self.att, self.dispersion)[1]
-        return linear_flow(data, unit * m0, absolute=data.m0 is not None)
+        return known_transit_flow(data, self.signal(), self.att, self.dispersion)

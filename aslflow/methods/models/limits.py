@@ -35,8 +35,14 @@ def check_inversion_time(acquisition: Acquisition) -> None:
         raise InputError(cause, "in PASL, PostLabelingDelay is the whole inversion time TI: correct the sidecar")
 
 
+def check_label_arrives(model: Model) -> None:
+    """Refuse a known transit time that is not before the last image."""
+    if model.att >= model.signal().times.max():
+        raise InputError(f"with --att {model.att:g} no label arrives before the image", "give a shorter --att")
+
+
 def check_no_fit_is_asked(situation: Situation, wanted: bool = False) -> None:
-    """Refuse a fit of the transit time to one delay."""
+    """Refuse a fit of the transit time to one delay: by `--transit pooled`, or where the model has `wanted` one."""
     settings = situation.settings
     one_delay = len(situation.acquisition.flow_samples) == 1
     if one_delay and settings.att is None and (wanted or settings.transit == "pooled"):

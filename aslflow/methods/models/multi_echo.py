@@ -107,8 +107,7 @@ class MultiEcho(Kinetic):
 
     def check(self, situation: Situation) -> None:
         limits.check_inversion_time(self.acquisition)
-        if self.att >= self.signal().times.max():
-            raise InputError(f"with --att {self.att:g} no label arrives before the image", "give a shorter --att")
+        limits.check_label_arrives(self)
         if self.constants.t2_tissue >= self.constants.t2_blood:
             cause = f"the T2 of tissue ({self.constants.t2_tissue:g} s) is not below that of blood"
             raise InputError(f"{cause}, so the echoes cannot tell them apart", "check --t2-tissue and --t2-blood")

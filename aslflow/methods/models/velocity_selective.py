@@ -7,7 +7,7 @@ import numpy as np
 from aslflow.doubts import Doubt
 from aslflow.errors import InputError
 from aslflow.methods.constants import CBF_PER_FLOW
-from aslflow.methods.models.base import Flow, Measured, Model, Situation, linear_flow
+from aslflow.methods.models.base import Flow, Measured, Model, Situation, calibrated_flow
 from aslflow.references import MRM, Reference
 
 
@@ -56,4 +56,4 @@ class VelocitySelective(Model):
         recovered = -np.expm1(-(self.acquisition.saturation_delay or np.inf) / constants.t1_blood)
         labeled = 2 * constants.labeling_efficiency * recovered / constants.partition_coefficient
         unit = labeled * timings.durations * np.exp(-age / constants.t1_blood) / CBF_PER_FLOW
-        return linear_flow(data, unit if data.m0 is None else unit * data.m0[:, None], absolute=data.m0 is not None)
+        return calibrated_flow(data, unit)

@@ -82,6 +82,10 @@ def test_a_run_that_cannot_support_a_model_is_refused(chosen, words):
         ("kinetic", pairs((0.2, 0.4), duration=1.0), {}, "the last image"),
         ("kinetic", UNCUT, {}, "cannot give the transit time"),
         ("kinetic", replace(UNCUT, fair=True, delays=(0.5, 0.5)), {"settings": Settings(att=0.1)}, "null"),
+        # Grey matter's null is at 1.3 · ln 2 = 0.90 s, and only five TIs let a fit restore the sign before it.
+        ("kinetic", pairs((0.5, 1.2, 2.0), labeling="PASL", duration=np.inf, fair=True), {}, "null"),
+        ("kinetic", pairs((1.0, 1.5, 2.0), labeling="PASL", duration=np.inf, fair=True), {}, None),
+        ("kinetic", FAIR, {}, None),
         ("steady-state", CASL, {"settings": Settings(att=0.2)}, None),
         ("steady-state", replace(CASL, separate_coil=True), {}, "--mt-delta"),
         ("steady-state", CASL, {"fast_casl": True}, "between its readouts"),

@@ -89,7 +89,9 @@ def test_labeling_efficiency(facts, expected):
     assert constants.labeling_efficiency(acquisition) == approx(expected, abs=1e-4)
 
 
-@pytest.mark.parametrize("hematocrit, field, t1", [(0.42, 1.5, 1.634), (0.42, 7, 2.264), (0.25, 3, 2.006)])
+@pytest.mark.parametrize(
+    "hematocrit, field, t1", [(0.42, 1.5, 1.634), (0.42, 3, 1.766), (0.42, 7, 2.264), (0.25, 3, 2.006)]
+)
 def test_t1_of_blood_by_hematocrit(hematocrit, field, t1):
     assert constants.t1_blood_by_hematocrit(hematocrit, field) == approx(t1, abs=5e-4)
 
