@@ -8,6 +8,9 @@ import pytest
 from pytest import approx
 from scipy import linalg
 
+from aslflow import Settings
+from aslflow.bids import find_runs
+from aslflow.planning.plan import make_plan
 from aslflow.simulate import physics, sequences
 from aslflow.simulate.dataset import Dataset
 from aslflow.simulate.head import Grid, human, pose
@@ -85,6 +88,15 @@ def test_the_m0_of_a_look_locker_series(aslflow, dataset, kind):
     dataset.m0_scan("sub-01", mix(CRISP, SMALL, signals, [pose()]), SMALL, keys)
     found = aslflow(dataset.root, "--smooth-kernel", 0)
     assert gray_flow(found, dataset.root) == approx(60, rel=0.03) and not found.quality()["flags"]
+
+
+def test_look_locker_takes_the_first_echo_however_late_the_others_are():
+    """Its model has no T2, and would take the decay of a later echo for less flow."""
+    run = find_runs(EXAMPLES / "look-locker")[0]
+    volumes = np.arange(len(run.acquisition.delays))
+    echoes = replace(run.acquisition.take(np.repeat(volumes, 2)), echo_times=(0.01, 0.1) * len(volumes))
+    plan = make_plan(replace(run, acquisition=echoes), Settings())
+    assert plan.model == "look-locker" and plan.acquisition == run.acquisition
 
 
 PALEY = np.pad(linalg.circulant([-1, -1, 1, -1, -1, -1, 1, 1, 1, -1, 1]), (1, 0), constant_values=1)

@@ -26,7 +26,7 @@ class LookLockerSignal(KineticModel):
     def in_tissue(self, att: Value, rate: Value, slice_delay: Value = 0.0, rate_rf_on: Value | None = None) -> Array:
         undisturbed = super().in_tissue(att, rate, slice_delay, rate_rf_on)
         taken_share = 1 - np.cos(np.radians(self.flip_angle))
-        # Echoes of one readout have the same time, and only the last of them is followed by its loss.
+        # Timings that differ only in their crusher are one readout, whose loss follows the last of them.
         steps = np.diff(self.times, append=np.inf)
         signal, lost = np.empty(undisturbed.shape), np.zeros(undisturbed.shape[:-1] + (1,))
         for phase, step in enumerate(steps):
@@ -48,7 +48,7 @@ class LookLocker(Kinetic):
 
     @classmethod
     def describes(cls, acquisition: Acquisition) -> bool:
-        return acquisition.look_locker and acquisition.labeling in cls.labelings
+        return acquisition.look_locker and acquisition.labeling in cls.labelings and not acquisition.echo_times
 
     def doubts(self, situation: Situation) -> Iterator[Doubt]:
         yield from super().doubts(situation)
