@@ -28,6 +28,15 @@ _SOURCES = {
     "suppressed": "the suppressed control images, by following grey matter through the suppression pulses",
     "inversion": "the fit to the inversion recovery",
 }
+# The inputs that each source needs, unless `fitted_m0_file` has its M0 already.
+_NEEDS = {
+    "scan": ("m0_series_file", "m0_times"),
+    "saturation": ("fitted_m0_file",),
+    "estimate": ("m0_estimate",),
+    "control": ("control_file",),
+    "suppressed": ("control_file",),
+    "inversion": ("fitted_m0_file",),
+}
 # M0 volumes whose levels agree within this share are repeats, and not the phases of a train.
 _FLAT = 0.02
 
@@ -62,6 +71,10 @@ class Calibrate(Step):
     input_spec, output_spec = _Inputs, _Outputs
 
     def _run(self, record: Record) -> None:
+        missing = [name for name in _NEEDS[self.inputs.source] if not self.given(name)]
+        if missing and not self.given("fitted_m0_file"):
+            cause = f"the source {self.inputs.source!r} needs {' and '.join(missing)}"
+            raise InputError(cause, "set that, or choose another source")
         brain = Brain.of(self.inputs.mask_file, self.inputs.mask_file)
         record.facts["M0Source"] = self.inputs.source
         m0 = self._relaxed(brain, record) * self.given("m0_scale", 1.0)
@@ -104,7 +117,7 @@ class Calibrate(Step):
         if self.given("preparation_times"):
             m0, record.facts["M0Preparation"] = fit_prepared_m0(rows, np.array(self.inputs.preparation_times), times)
             return m0
-        alike, doubts = alike_volumes(rows, times, t1)
+        alike, doubts = alike_volumes(rows, times, t1, angle)
         if self.given("m0_phase_times") and np.ptp(np.median(rows, axis=0)) > _FLAT * np.median(rows):
             return self._from_train(rows, times.max(), brain, record)
         record.weigh(*doubts, *short_recovery(times[alike], t1, angle))

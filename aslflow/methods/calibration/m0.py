@@ -58,17 +58,17 @@ def relaxed_first_volume(time: float, t1: float, flip_angle: float) -> Doubt:
     return Doubt("m0_mismatch", cause, remedy, float(recovered_share(np.array(time), t1, flip_angle)) - 1)
 
 
-def alike_volumes(rows: Array, times: Array, t1: float) -> tuple[Array, list[Doubt]]:
+def alike_volumes(rows: Array, times: Array, t1: float, flip_angle: float = 90.0) -> tuple[Array, list[Doubt]]:
     """Which M0 volumes (voxels, n) may be averaged, and a doubt if some differ for no reason that the keys give.
 
+    `times`, `t1` (s) and `flip_angle` (degrees) say how far each has recovered.
     The brightest are kept: suppression, saturation, labelling and a later echo all darken an image.
     """
-    levels = np.median(rows, axis=0) / recovered_share(times, t1)
+    recovered = recovered_share(times, t1, flip_angle)
+    levels = np.median(rows, axis=0) / recovered
     # Between repetition times the assumed T1 may itself be what differs.
-    leeway = recovered_share(times, t1) / recovered_share(times, _T1_UNCERTAINTY**2 * t1)
-    alike = levels * (leeway if np.ptp(times) else 1) >= (1 - _UNLIKE) * np.max(
-        levels / (leeway if np.ptp(times) else 1)
-    )
+    leeway = recovered / recovered_share(times, _T1_UNCERTAINTY**2 * t1, flip_angle) if np.ptp(times) else 1.0
+    alike = levels * leeway >= (1 - _UNLIKE) * np.max(levels / leeway)
     if alike.all() or levels.max() <= 0:
         return np.ones(len(levels), dtype=bool), []
     cause = (

@@ -30,6 +30,12 @@ def test_only_unexplained_dark_volumes_are_left_out(levels, times, kept):
     assert bool(doubts) != all(kept)
 
 
+def test_m0_volumes_at_a_small_flip_angle_are_alike():
+    # At 30°, TRs of 1 and 5 s leave 0.5366/(1 − 0.4634 · 0.866) = 0.896 and 0.997 of M0.
+    alike, doubts = m0.alike_volumes(np.array([[896, 997]]), np.array([1, 5]), 1.3, 30)
+    assert alike.all() and not doubts
+
+
 @pytest.mark.parametrize("pulse, depth", [("saturation", 1), ("inversion", 2)])
 def test_m0_from_a_prepared_series(pulse, depth):
     times = np.array([0.3, 0.6, 1.5, 3.0])
