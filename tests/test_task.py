@@ -1,6 +1,7 @@
 """Flow and BOLD activation."""
 
 from dataclasses import replace
+from itertools import cycle
 
 import numpy as np
 import pytest
@@ -46,9 +47,7 @@ def test_flow_and_bold_are_told_apart(aslflow, dataset, measured, name, undersho
         "Absent" if name == "FAIR" else "Separate",
         undershoot=undershoot,
     )
-    found = aslflow(
-        dataset.root,
-    )
+    found = aslflow(dataset.root)
     both, flow, bold = (region(dataset.root, part) for part in ("both", "flow", "bold"))
     relative, change = (
         found.map("contrast-stimulus_desc-relative_cbf", RUN),
@@ -123,8 +122,8 @@ def test_the_papers_analyses_find_the_same_voxels(aslflow):
         found.map("contrast-stimulus_desc-beforeafter_mask", RUN) > 0,
     ):
         assert chosen[both].mean() > 0.9 and chosen[quiet].mean() < 0.05
-    cycle = table(found.file("contrast-stimulus_desc-response_timeseries.tsv", RUN))
-    assert np.mean([float(row["flow"]) for row in cycle if 20 < float(row["time"]) < 40]) == approx(48, abs=8)
+    averaged = table(found.file("contrast-stimulus_desc-response_timeseries.tsv", RUN))
+    assert np.mean([float(row["flow"]) for row in averaged if 20 < float(row["time"]) < 40]) == approx(48, abs=8)
     clusters = table(found.file("contrast-stimulus_clusters.tsv", RUN))
     assert sorted(np.sign(float(row["x"])) for row in clusters[:2]) == [-1, 1]
 
@@ -137,6 +136,35 @@ def test_runs_are_combined_by_fixed_effects(aslflow):
     )
     assert statistic(found, "bold", "variance")[both] == approx(1 / np.sum(1 / variances, axis=0), rel=1e-3)
     assert statistic(found, "bold", "effect")[both] == approx(np.average(effects, 0, 1 / variances), rel=1e-3)
+
+
+def blocks_run(root, name, conditions, delays=(1.8,)):
+    """Blocks of 40 s, with a flow that is 50% higher in `tap`. The label decays with the T1 of blood."""
+    times, delay = 4.0 * np.arange(120), np.resize(np.repeat(delays, 2), 120)
+    blocks = list(zip(range(0, 480, 40), cycle(conditions)))
+    taps = [(onset, 40, 1) for onset, condition in blocks if condition == "tap"]
+    wave = np.interp(times - delay - 0.9, times, compute_regressor(np.transpose(taps), "spm", times)[0][:, 0])
+    label = 0.01 * np.exp((1.8 - delay) / 1.65) * (1 + 0.5 * wave) * (np.arange(120) % 2)
+    data = ball()[..., None] * (0.95 - label) + np.random.default_rng(0).normal(0, 0.3, (*ball().shape, 120))
+    keys = {"RepetitionTime": 4, "RepetitionTimePreparation": 4, "PostLabelingDelay": delay.tolist()}
+    stem = plain_run(root, name, ("control", "label") * 60, data, **keys)
+    rows = "".join(f"{onset}\t40\t{condition}\n" for onset, condition in blocks)
+    stem.with_name(f"{name}_events.tsv").write_text(f"onset\tduration\ttrial_type\n{rows}")
+
+
+def test_runs_whose_baselines_are_different_tasks_are_combined_only_where_that_cancels(aslflow, tmp_path):
+    blocks_run(tmp_path / "bids", f"{RUN}_run-1", ("read", "tap", "look"))
+    blocks_run(tmp_path / "bids", f"{RUN}_run-2", ("look", "tap", "read"))
+    found = aslflow(tmp_path / "bids", "--no-realign", "--contrast", "gain=tap-read")
+    assert not found.files(f"{RUN}_contrast-tap_desc-perfusion_stat-z_statmap.nii.gz")
+    assert "tap is not combined" in found.said
+    assert found.map("contrast-gain_desc-relative_cbf", RUN)[ball() > 0].mean() == approx(50, abs=3)
+
+
+def test_the_consensus_formula_scales_a_task_at_several_delays(aslflow, tmp_path):
+    blocks_run(tmp_path / "bids", RUN, ("rest", "tap"), (1.4, 1.8))
+    found = aslflow(tmp_path / "bids", "--no-realign", "--model", "consensus")
+    assert statistic(found, "perfusion", "effect", "tap")[ball() > 0].mean() == approx(PLAIN_CBF / 2, rel=0.05)
 
 
 def test_left_out_volumes_keep_the_others_at_their_times(aslflow, dataset):

@@ -22,7 +22,7 @@ from aslflow.interfaces.base import (
 )
 from aslflow.interfaces.subtraction import motion_in_millimeters
 from aslflow.methods.expressions import split_contrast
-from aslflow.methods.grid import FWHM_PER_SIGMA, Array, smooth_rows, unmask
+from aslflow.methods.grid import FWHM_PER_SIGMA, Array, divide, smooth_rows, unmask
 from aslflow.methods.subtraction.denoising import motion_components
 from aslflow.methods.task import activation, response
 from aslflow.methods.task.design import Design, bold_source, task_design, timing_gains
@@ -31,6 +31,7 @@ from aslflow.methods.task.paradigm import Paradigm
 from aslflow.methods.task.response_shape import fit_response_shape
 from aslflow.record import Record
 
+# A one-sided p of 0.001.
 CLUSTER_Z = 3.1
 CLUSTER_COLUMNS = ("voxels", "volume", "peak_z", "x", "y", "z")
 # Noise colour is averaged over about this many voxels (standard deviation).
@@ -91,11 +92,7 @@ class ActivationGLM(Step):
             bold_rows = self._smoothed(brain.rows(self.inputs.bold_file, len(used)), brain)
             bold_fit = fit_prewhitened(bold_rows * used, design.matrix, design.interest, smooth)
             bold_responses = activation.Responses(bold_fit, len(paradigm.conditions))
-        unit = responses.one_percent
-        if self.given("unit_file"):
-            unit = self._smoothed(brain.rows(self.inputs.unit_file), brain)[
-                :, acquisition.flow_timings.index(strongest)
-            ]
+        unit = self._unit(gains[0], brain) if self.given("unit_file") else responses.one_percent
         for label, weights in self._contrasts(paradigm, record).items():
             self._save_contrast(f"contrast-{label}", weights, responses, unit, brain, record)
             if responses.has_bold:
@@ -125,6 +122,14 @@ class ActivationGLM(Step):
         self.give(design_file=record.add_file("desc-design_timeseries", path, None, "The design matrix"))
         return paradigm, design
 
+    def _unit(self, gains: Array, brain: Brain) -> Array:
+        """The ΔM of 1 mL/100g/min at the strongest timing, given each timing's mean ΔM over that one's."""
+        units = self._smoothed(brain.rows(self.inputs.unit_file), brain)
+        gains = gains[self.inputs.acquisition.flow_timings]
+        # The consensus formula has a unit only at the longest delay, which is seldom the strongest.
+        column = np.argmax(np.where(units.any(axis=0), gains, -np.inf))
+        return divide(units[:, column], gains[column])
+
     def _smoothed(self, rows: Array, brain: Brain) -> Array:
         return (
             smooth_rows(rows, brain.mask, self.inputs.fwhm / FWHM_PER_SIGMA / brain.zooms) if self.inputs.fwhm else rows
@@ -135,14 +140,15 @@ class ActivationGLM(Step):
         for text in self.given("contrasts", []):
             try:
                 label, expression = split_contrast(text)
-                contrasts[label] = paradigm.weights(expression)
+                weights = paradigm.weights(expression)
+                if not np.allclose(contrasts.get(label, weights), weights):
+                    record.notes.append(f"the contrast {text!r} replaces another named {label}: rename it to keep both")
+                contrasts[label] = weights
             except InputError as error:
                 if not self.inputs.tolerant:
                     raise
                 record.add_problem(error.about(self.inputs.events_file), self.failure_flag)
-        record.facts["Contrasts"] = {
-            label: dict(zip(paradigm.conditions, w.tolist())) for label, w in contrasts.items()
-        }
+        record.facts["Contrasts"] = {label: paradigm.compared(weights) for label, weights in contrasts.items()}
         return contrasts
 
     def _save_contrast(

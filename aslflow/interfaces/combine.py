@@ -1,12 +1,14 @@
 """Fixed effects over the runs of one task."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from aslflow.bids.images import Image, load_mask, load_volume, read_header, save_image
 from aslflow.bids.text import read_json
 from aslflow.interfaces.base import Inputs, Step, traits
+from aslflow.methods.expressions import as_label
 from aslflow.methods.grid import Array, MaskedSampler, divide, grid_points
 from aslflow.methods.masking.reference_image import align_to_reference
 from aslflow.methods.task.glm import fixed_effects
@@ -24,7 +26,7 @@ class CombineRuns(Step):
     """Combine the contrast maps of a task's runs by fixed effects: their inverse-variance weighted mean.
 
     Native maps are brought onto the first run's grid; maps in a shared space are combined as they are. A contrast whose
-    units differ among the runs is left out, with a note. The files are listed in the output `record`.
+    units or weights differ among the runs is left out, with a note. The files are listed in the output `record`.
     """
 
     input_spec = _Inputs
@@ -64,6 +66,14 @@ class CombineRuns(Step):
         if len({sidecar["Units"] for sidecar in sidecars}) > 1:
             record.notes.append(f"{stem} is not combined: its units differ among the runs")
             return
+        label = stem.partition("contrast-")[2].partition("_")[0]
+        if len({_weights(sidecar, label) for sidecar in sidecars}) > 1:
+            note = (
+                f"contrast-{label} is not combined: it compares different conditions in the runs, as when each has "
+                "another baseline; name the two that you want with --contrast"
+            )
+            record.notes += [] if note in record.notes else [note]
+            return
         affine = read_header(f"{runs[0]}_{stem}{_EFFECT}.nii.gz").affine if "space-" in stem else reference.affine
         effects, variances = (
             self._stack(runs, f"{stem}_stat-{kind}_statmap", reference) for kind in ("effect", "variance")
@@ -87,3 +97,9 @@ class CombineRuns(Step):
         return np.array(
             [moved[run](v).reshape(reference.data.shape) if run in moved else v for run, v in volumes.items()]
         )
+
+
+def _weights(sidecar: dict[str, Any], label: str) -> frozenset[tuple[str, float]]:
+    """The conditions that a run's contrast compares, each with its weight."""
+    weights = sidecar.get("Contrasts", {}).get(label, {})
+    return frozenset((as_label(name), round(weight, 6)) for name, weight in weights.items() if round(weight, 6))

@@ -58,20 +58,22 @@ class Responses:
 
     def perfusion(self, weights: Array, unit: Array) -> Statistic:
         """The change of ΔM that BOLD does not account for, over `unit`, the ΔM of one unit of the result."""
-        combined = self._place(weights, _FLOW_BLOCK)
+        # BOLD scales each condition's ΔM by its own ratio, so the correction comes before the contrast.
+        corrected = weights / self._bold_ratios()
+        combined = self._place(corrected, _FLOW_BLOCK)
         if self.has_bold:
             share = divide(self.resting_difference, self._static)
-            combined = combined - share[:, None] * self._place(weights, _BOLD_BLOCK)
-        return self._statistic(combined, divide(1.0, unit * self._bold_ratio(weights)))
+            combined = combined - share[:, None] * self._place(corrected, _BOLD_BLOCK)
+        return self._statistic(combined, divide(1.0, unit))
 
     def relative_flow(self, weights: Array) -> Array:
         """The change of flow in per cent of rest; 0 where the resting signal does not stand out from noise."""
-        placed = self._place(weights, _FLOW_BLOCK)
-        rest = self.resting_difference
+        flow = self._columns(_FLOW_BLOCK)
+        rest = self.resting_difference[:, None]
         covariance = self._fit.covariance[:, 0]
         # Beale's ratio estimator: a plain one comes out too large on average where its denominator is noisy.
-        change = divide(self._fit.coefficients @ placed * rest + covariance @ placed, rest**2 + covariance[:, 0])
-        return 100 * relative_change(change, self._bold_ratio(weights)) * self.perfused
+        changes = divide(self._fit.coefficients[:, flow] * rest + covariance[:, flow], rest**2 + covariance[:, :1])
+        return 100 * (relative_change(changes, self._bold_ratios()) @ weights) * self.perfused
 
     @property
     def one_percent(self) -> Array:
@@ -83,16 +85,22 @@ class Responses:
         """Where the resting ΔM is more than twice its standard error, so that it can divide."""
         return np.abs(self.resting_difference) > _PERFUSED_ERRORS * np.sqrt(self._fit.covariance[:, 0, 0])
 
-    def _bold_ratio(self, weights: Array) -> Array:
-        """The static signal in the task over that at rest; 1 where the series has no static signal."""
+    def _bold_ratios(self) -> Array:
+        """The static signal in each condition over that at rest, (voxels, conditions); 1 where there is none."""
         if not self.has_bold:
-            return np.ones(len(self._static))
-        return np.clip(1 + self.bold(weights).effect / 100, *_BOLD_RATIO_RANGE)
+            return np.ones((len(self._static), self._conditions))
+        changes = divide(self._fit.coefficients[:, self._columns(_BOLD_BLOCK)], self._static[:, None])
+        return np.clip(1 + changes, *_BOLD_RATIO_RANGE)
+
+    def _columns(self, block: int) -> slice:
+        """Where a block's conditions lie among the coefficients."""
+        first = 1 + block * (self._conditions + 1)
+        return slice(first, first + self._conditions)
 
     def _place(self, weights: Array, block: int) -> Array:
-        """The conditions' weights as a contrast over all the coefficients."""
-        placed = np.zeros(self._fit.coefficients.shape[1])
-        placed[1 + block * (self._conditions + 1) :][: self._conditions] = weights
+        """The conditions' weights, for all voxels or a row for each, as a contrast over all the coefficients."""
+        placed = np.zeros((*weights.shape[:-1], self._fit.coefficients.shape[1]))
+        placed[..., self._columns(block)] = weights
         return placed
 
     def _statistic(self, weights: Array, scale: Array) -> Statistic:

@@ -14,7 +14,8 @@ from aslflow.methods.acquisition import Acquisition
 from aslflow.methods.expressions import as_label, contrast_weights
 from aslflow.methods.grid import Array
 
-_REST = re.compile(r"rest|base|fix|^off$|^control$|^null$", re.IGNORECASE)
+# Names of rest. The first three must start a word, also in camel case: "forest" and "suffix" are tasks.
+_REST = re.compile(r"(?<![A-Za-z])(?i:rest|base|fix)|(?<=[a-z])(Rest|Base|Fix)|^(?i:off|control|null)$")
 # An event without duration is modelled as this long (s), so that its effect has a scale.
 IMPULSE = 1.0
 # The shortest cut-off period (s) of the drift model: SPM's default.
@@ -200,6 +201,13 @@ class Paradigm:
         terms = dict(zip(self.conditions + rest, np.eye(len(self.conditions) + 1)[:, :-1]))
         aliases = {alias: w for name, w in terms.items() for alias in (as_label(name), name.replace(" ", "_"))}
         return contrast_weights(expression, {k: v for k, v in (aliases | terms).items() if k}, list(terms))
+
+    def compared(self, weights: Array) -> dict[str, float]:
+        """A contrast's weights by condition, with the weight that they leave to a baseline that is a task too."""
+        named = dict(zip(self.conditions, weights.tolist()))
+        if self.baseline and not _REST.search(self.baseline):
+            named[self.baseline] = 0.0 - float(weights.sum())
+        return named
 
 
 @cache

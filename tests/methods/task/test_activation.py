@@ -9,7 +9,7 @@ from scipy import special
 from aslflow.errors import InputError
 from aslflow.methods.task import activation
 from aslflow.methods.task.design import bold_source, task_design, timing_gains
-from aslflow.methods.task.glm import fit_prewhitened
+from aslflow.methods.task.glm import LinearFit, fit_prewhitened
 from aslflow.methods.task.paradigm import Event, Paradigm
 from aslflow.methods.task.response import TaskSeries, find_clusters
 from aslflow.methods.task.response_shape import fit_response_shape
@@ -28,7 +28,8 @@ def scan(undershoot=1 / 6):
     lag = fine[:400]
     hrf = np.exp(-lag) * (lag**5 / special.gamma(6) - undershoot * lag**15 / special.gamma(16))
     wave = np.convolve((fine >= 40) & ((fine - 40) % 100 < 40), hrf / hrf.sum())[: len(fine)]
-    times = 2.0 * np.arange(170)
+    # The sum up to a sample is the integral to half a step after it.
+    times = 2.0 * np.arange(170) - 0.05
     active = np.arange(20)[:, None] < 10
     difference = 10 * (1 + 0.48 * active * np.interp(times - 1.5, fine, wave))
     bold = 1 + 0.06 * active * np.interp(times, fine, wave)
@@ -48,6 +49,15 @@ def test_flow_and_bold_are_told_apart_despite_drift_and_a_spoiled_volume():
     assert responses.bold(np.ones(1)).effect == approx(6 * truth, abs=0.1)
     assert responses.relative_flow(np.ones(1)) == approx(48 * truth, abs=3)
     assert responses.perfusion(np.ones(1), responses.one_percent).effect == approx(48 * truth, abs=3)
+
+
+@pytest.mark.parametrize("weights, expected", [([1, -1], 28), ([-1, 0], -48), ([2, 0], 96), ([1, 1], 68)])
+def test_each_condition_of_a_contrast_is_corrected_by_its_own_bold(weights, expected):
+    # Flow rises by 48% and 20% under BOLD effects of 8% and 5%: ΔM goes from 10 to 15.984 and 12.6.
+    fit = LinearFit(np.array([[10, 5.984, 2.6, 1000, 80, 50]]), 1e-8 * np.eye(6)[None], 100)
+    responses, weights = activation.Responses(fit, 2), np.array(weights, dtype=float)
+    assert responses.relative_flow(weights) == approx([expected])
+    assert responses.perfusion(weights, responses.one_percent).effect == approx([expected])
 
 
 def test_differences_alone_give_flow_and_no_bold():
@@ -82,6 +92,7 @@ def test_a_shape_is_fitted_only_where_it_is_not_the_standard_one():
     shape = fit(scan(0.45), paradigm=PARADIGM)
     assert shape.undershoot == approx(0.45, abs=0.03)
     assert shape.delay == approx(6, abs=0.2)
+    assert fit(scan(), paradigm=PARADIGM) is None
     assert fit(scan()[10:], paradigm=PARADIGM) is None
     assert fit(scan(0.45), paradigm=Paradigm((Event(40, 5, "tap"),))) is None
 

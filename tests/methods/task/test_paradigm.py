@@ -19,6 +19,20 @@ def test_a_condition_that_fills_the_gaps_is_rest():
     assert paradigm.gap_after(paradigm.only("tap")) == 90
 
 
+@pytest.mark.parametrize("rest", ["rest", "Baseline", "eyes_fixed", "eyesFixed"])
+def test_a_word_that_only_contains_rest_is_not_the_baseline(rest):
+    events = [Event(0, 30, "forest"), Event(30, 30, "suffix"), Event(60, 25, rest)]
+    assert Paradigm.for_scan(events, TIMES).baseline == rest
+
+
+def test_a_baseline_that_is_a_task_belongs_to_what_a_contrast_compares():
+    def compared(first):
+        return Paradigm.for_scan([Event(0, 50, first), Event(50, 50, "tap")], TIMES).compared(np.ones(1))
+
+    assert compared("read") == {"tap": 1, "read": -1}
+    assert compared("rest") == {"tap": 1}
+
+
 @pytest.mark.parametrize(
     "event, words", [(Event(40000, 20000, "a"), "milliseconds"), (Event(90, 20, "a"), "after the scan")]
 )
