@@ -2,15 +2,20 @@
 
 import gzip
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from pytest import approx
 
+from aslflow import Settings, interfaces
+from aslflow.bids import find_runs
+from aslflow.methods import Acquisition, Constants
 from aslflow.simulate import experiments
 from aslflow.simulate.dataset import Dataset
 from aslflow.simulate.experiments import RAT_BLOCKS, RAT_SLICE, rat_flow, stimulated_rat
-from tests.support import copy_example, edit, load, save, table, truth
+from aslflow.workflows import init_asl_wf
+from tests.support import EXAMPLES, copy_example, edit, load, save, table, truth
 
 RUN = "sub-01_task-paw"
 FAST = (experiments.fast_casl, ("--deconvolve", "--t1-tissue", 1.8), "desc-timeseries_cbf", 0.108)
@@ -95,6 +100,48 @@ def test_two_flip_angles_need_neither_a_resting_run_nor_a_recording(aslflow, tmp
     found = aslflow(bids, "--dual-flip", "--t1-tissue", 1.8)
     assert course(found, bids, "desc-delta_cbf", 0.5)[1][122:140].mean() == approx(TRUE_CHANGE, rel=0.05)
     assert "not deconvolved" in found.said and not found.files("deconvolved_cbf.nii.gz")
+
+
+def test_two_flip_angles_take_no_r1_that_was_measured_with_the_rf_on(aslflow, tmp_path):
+    bids = copy_example("dual-flip", tmp_path)
+    shutil.rmtree(bids / "sub-01/perf")
+    shutil.copytree(EXAMPLES / "ye/sub-01/perf", bids / "sub-01/perf")
+    found = aslflow(bids, "--dual-flip", "--no-realign")
+    assert found.files("sub-01_R1map.nii.gz")
+    assert "TissueR1" not in found.sidecar("desc-delta_cbf", RUN)["Constants"]
+    assert course(found, bids, "desc-delta_cbf", 0.5)[1][122:140].mean() == approx(TRUE_CHANGE, rel=0.1)
+
+
+@pytest.mark.parametrize("one_t1, white", [(False, 100 * 1.3 / 0.85), (True, 100)])
+def test_fast_casl_takes_each_voxels_t1_from_its_fractions(tmp_path, one_t1, white):
+    """Silva's worked signals give 100 at a T1 of 1.7 s, and flow is in proportion to 1/T1: 0.85 s to 1.3 s at 3 T."""
+    times = tuple(0.1 * np.arange(40))
+    acquisition = Acquisition(
+        labeling="CASL",
+        volume_types=("control",) * 40 + ("label",) * 40,
+        delays=(0.0,) * 80,
+        durations=(0.08,) * 80,
+        volume_times=times * 2,
+        flip_angle=11,
+    )
+    step = interfaces.FastCASL(
+        in_file=save(tmp_path / "in.nii", np.broadcast_to(np.repeat([0.272484, 0.259177], 40), (2, 1, 1, 80))),
+        fractions_file=save(tmp_path / "fractions.nii", np.eye(3)[:2].reshape(2, 1, 1, 3)),
+        one_t1=one_t1,
+        acquisition=acquisition,
+        constants=Constants(t1_tissue=1.7, labeling_efficiency=0.8),
+    )
+    assert load(step.run(cwd=tmp_path).outputs.cbf_file).ravel() == approx([100, white], abs=0.1)
+
+
+@pytest.mark.parametrize("t1", [None, 1.4])
+def test_fast_casl_in_a_person_is_given_the_tissue_fractions(t1):
+    (run,) = find_runs(EXAMPLES / "fast-casl")
+    run = replace(run, human=True, t1w_file=next(EXAMPLES.glob("*/sub-01/anat/*T1w.nii.gz")))
+    workflow = init_asl_wf(run, Settings(t1_tissue=t1))
+    register, flow = map(workflow.get_node, ("register", "cbf"))
+    assert ("fractions_file", "fractions_file") in workflow._graph[register][flow]["connect"]
+    assert flow.inputs.one_t1 == (t1 is not None)
 
 
 def test_the_lag_comes_from_the_flip_angle_where_the_runs_start_steady(aslflow, tmp_path):

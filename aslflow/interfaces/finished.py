@@ -2,8 +2,10 @@
 
 from aslflow.bids.derivatives.store import Destination, output_path, read_entry
 from aslflow.bids.inputs.run import FlipPair
+from aslflow.bids.text import read_json
 from aslflow.errors import RunExcluded
 from aslflow.interfaces.base import File, Inputs, Outputs, Step, paradigm_input, traits
+from aslflow.interfaces.relaxation import WITH_RF_ON
 from aslflow.planning.dual_flip import plan_dual_flip
 from aslflow.record import Record
 from aslflow.settings import Settings
@@ -69,6 +71,10 @@ class FindRestingMaps(Step):
 
 
 def _resting_maps(run: Destination) -> dict[str, str]:
+    """A run's CBF and R1. One measured under the labelling RF is about twice that of a BOLD run, and is left out."""
     entry = read_entry(run.log)
     paths = {name: output_path(run.output_dir, entry, name) for name in ("cbf", "R1map")} if entry else {}
-    return {name: str(path) for name, path in paths.items() if path}
+    maps = {name: str(path) for name, path in paths.items() if path}
+    if "R1map" in maps and WITH_RF_ON in read_json(run.path("R1map.json")).get("Description", ""):
+        del maps["R1map"]
+    return maps

@@ -24,8 +24,10 @@ from aslflow.methods.subtraction.schemes import group_means
 from aslflow.methods.tissue import classes as segmentation
 from aslflow.record import Record
 
+# Later analyses know such an R1 map by these words in its JSON, which released derivatives have too.
+WITH_RF_ON = "with the labelling RF on"
 _DESCRIPTIONS = {
-    "saturation": "the saturation series, with the labelling RF on [@ye1997]",
+    "saturation": f"the saturation series, {WITH_RF_ON} [@ye1997]",
     "m0": "M0 scans at several repetition times",
     "control": "the control images' recovery over the delays",
     "inversion": "a joint fit to the selective and non-selective inversion recovery",
@@ -160,7 +162,10 @@ class FitR1(Step):
     def _from_map(self, brain: Brain, record: Record) -> Array:
         file = self.inputs.in_file
         values, affine = load_series(file)
-        is_t1 = parse_name(file).suffix != "R1map"
+        suffix = parse_name(file).suffix
+        is_t1 = suffix != "R1map"
+        if suffix not in ("R1map", "T1map"):
+            record.notes.append("the map's name ends in neither _R1map nor _T1map: its values are taken as T1")
         rates, rescaled = relaxation.as_rates(values[..., :1], is_t1)
         if rescaled:
             record.notes.append(f"the {'T1' if is_t1 else 'R1'} map can only be in milliseconds: converted")

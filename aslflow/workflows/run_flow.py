@@ -10,7 +10,7 @@ from aslflow.interfaces.flow import ScannerCBF
 from aslflow.planning.plan_types import Plan
 from aslflow.settings import Settings
 from aslflow.workflows.run_alignment import Aligned
-from aslflow.workflows.run_model import add_model, measured_r1, physics_inputs
+from aslflow.workflows.run_model import add_model, physics_inputs, tissue_feeds
 from aslflow.workflows.run_tissues import Tissues
 from aslflow.workflows.wiring import ABSENT, Port, Ports, Wiring
 
@@ -191,10 +191,9 @@ def add_fast_casl(wiring: Wiring, aligned: Aligned, tissues: Tissues, run: Run, 
     """Compute flow volume by volume, remove its lag, and measure its response."""
     flow = wiring.add(
         "cbf",
-        steps.FastCASL(att=plan.att, paradigm=plan.paradigm, **physics_inputs(plan)),
+        steps.FastCASL(att=plan.att, paradigm=plan.paradigm, **physics_inputs(plan, settings)),
         in_file=tissues.series,
-        mask_file=tissues.mask,
-        r1_file=measured_r1(tissues, settings),
+        **tissue_feeds(tissues, settings),
     )
     step = float(np.median(np.diff(plan.acquisition.volume_times)))
     series = {"timeseries_file": flow.timeseries_file, "mask_file": tissues.mask, "active_file": flow.active_file}

@@ -17,15 +17,17 @@ from aslflow.workflows.wiring import Port, Ports, Wiring
 _R1_KINDS = {"saturation": "rf_on", "m0": "apparent", "control": "apparent"}
 
 
-def physics_inputs(plan: Plan) -> dict[str, Any]:
+def physics_inputs(plan: Plan, settings: Settings) -> dict[str, Any]:
     """What every model's step is given."""
     r1_kind = _R1_KINDS.get(plan.r1_source or "", "true")
-    return {"acquisition": plan.acquisition, "constants": plan.constants, "r1_kind": r1_kind}
+    one_t1 = settings.t1_tissue is not None
+    return {"acquisition": plan.acquisition, "constants": plan.constants, "r1_kind": r1_kind, "one_t1": one_t1}
 
 
-def measured_r1(tissues: Tissues, settings: Settings) -> Port | None:
-    """`--t1-tissue` beats a measured R1."""
-    return tissues.r1 if settings.t1_tissue is None else None
+def tissue_feeds(tissues: Tissues, settings: Settings) -> dict[str, Port | None]:
+    """The voxels of every model's step, and what gives their T1. `--t1-tissue` beats a measured R1."""
+    r1 = tissues.r1 if settings.t1_tissue is None else None
+    return {"mask_file": tissues.mask, "r1_file": r1, "fractions_file": tissues.fractions}
 
 
 def add_model(
@@ -46,11 +48,9 @@ def add_model(
         "differences_file": subtract.differences_file,
         "difference_volumes": subtract.difference_volumes,
         "m0_file": m0,
-        "mask_file": tissues.mask,
-        "r1_file": measured_r1(tissues, settings),
-        "fractions_file": tissues.fractions,
+        **tissue_feeds(tissues, settings),
     }
-    inputs = physics_inputs(plan) | {"model": plan.model, "one_t1": settings.t1_tissue is not None}
+    inputs = physics_inputs(plan, settings) | {"model": plan.model}
     if isinstance(settings.dispersion, int | float) and (plan.fits_transit or plan.att):
         inputs["dispersion"] = settings.dispersion
     if not (plan.fits_transit or plan.model_class.fits_exchange_time):
