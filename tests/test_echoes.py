@@ -7,10 +7,13 @@ import numpy as np
 import pytest
 from pytest import approx
 
+from aslflow import interfaces
 from aslflow.simulate import echoes, physics, sequences
 from aslflow.simulate.head import Grid, human, pose
 from aslflow.simulate.scanner import Protocol, magnitude, mix
-from tests.support import EXAMPLES, shared, truth
+from tests.methods.acquisitions import pairs
+from tests.methods.fitting.test_echoes import DELAYS, ECHOES, stepped
+from tests.support import EXAMPLES, save, shared, truth
 from tests.test_sequences import CRISP, HEAD, NOISE, SMALL, errors, varied
 
 GRID = Grid((40, 48, 6), (4.0, 4.0, 5.0), (0, 0, 15))
@@ -88,6 +91,17 @@ def test_time_encoded_echoes_with_an_included_m0(aslflow, dataset):
     assert constant(found, "T2Tissue") == (approx(0.07, rel=0.02), "data")
     assert [np.median(found.map(name)[gray]) for name in ("cbf", "att")] == approx([60, 0.9], rel=0.03)
     assert np.median(found.map("tex")[gray]) == approx(0.3, rel=0.1)
+
+
+def test_a_lesion_is_left_out_of_the_mean_exchange_time(tmp_path):
+    lesion = np.indices((6, 6, 2))[0] < 3
+    step = interfaces.FitExchangeTime(
+        acquisition=pairs(np.repeat(DELAYS, 4), duration=1.0, echo_times=tuple(np.repeat(ECHOES * 5, 2))),
+        deltam_file=save(tmp_path / "deltam.nii", stepped([0.6, 0.15])[lesion.astype(int)]),
+        lesion_file=save(tmp_path / "lesion.nii", lesion),
+        spatial_prior=False,
+    )
+    assert step.run(cwd=tmp_path).outputs.record["measures"]["brain_tex"] == approx(0.6, rel=0.1)
 
 
 def test_the_example_has_its_figure_and_its_mean(aslflow):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from aslflow import interfaces
+from aslflow import InputError, interfaces
 from aslflow.bids import find_runs
 from aslflow.methods import Constants, KineticModel
 from aslflow.simulate import experiments, physics
@@ -14,6 +14,7 @@ from aslflow.simulate.experiments import COARSE, DEFICIT, RAT_SLICE, SLAB, WHOLE
 from aslflow.simulate.head import Grid, human, pose, rat
 from aslflow.simulate.physics import Blood
 from aslflow.simulate.scanner import Protocol, mix
+from tests.methods.acquisitions import pairs
 from tests.methods.fitting.blocks import curve
 from tests.support import EXAMPLES, copy_example, dice, edit, load, plain_cbf, plain_run, save, truth
 
@@ -285,3 +286,29 @@ def test_a_model_that_the_data_cannot_support_says_what_is_missing(aslflow, tmp_
 def test_other_kinds_of_asl_are_refused_by_name(aslflow, tmp_path, keys, name):
     edit(f"{plain_run(tmp_path / 'bids')}_asl.json", **keys)
     assert name in aslflow(tmp_path / "bids", status=1).said
+
+
+@pytest.mark.parametrize(
+    "step, acquisition, words",
+    [
+        (interfaces.FitTransitTime, pairs((0.5, 0.8), look_locker=True, flip_angle=35), "set `model` to look-locker"),
+        (interfaces.FitTransitTime, pairs(repeats=2, echo_times=(0.01, 0.01, 0.1, 0.1)), "FitExchangeTime"),
+        (interfaces.ComputeCBF, pairs((0.1,), labeling="VSASL", efficiency=0.56), "set `model` to vsasl"),
+        (interfaces.ComputeCBF, pairs(labeling="PASL", duration=np.inf), "needs a bolus duration"),
+    ],
+)
+def test_an_interface_refuses_a_sequence_that_its_model_does_not_describe(tmp_path, step, acquisition, words):
+    deltam = save(tmp_path / "deltam.nii", np.ones((3, 3, 3, len(acquisition.timings))))
+    with pytest.raises(InputError, match=words):
+        step(deltam_file=deltam, acquisition=acquisition).run(cwd=tmp_path)
+
+
+def test_a_map_whose_name_does_not_say_what_it_is_is_read_as_t1_with_a_note(tmp_path):
+    fit = interfaces.FitR1(source="map", in_file=save(tmp_path / "map.nii", np.full((4, 4, 4), 1.25))).run(cwd=tmp_path)
+    assert load(fit.outputs.r1_file)[1, 1, 1] == approx(0.8) and "taken as T1" in fit.outputs.record["notes"][0]
+
+
+def test_calibration_names_the_input_that_its_source_lacks(tmp_path):
+    image = save(tmp_path / "m0.nii", np.ones((3, 3, 3)))
+    with pytest.raises(InputError, match="needs m0_times"):
+        interfaces.Calibrate(m0_series_file=image, mask_file=image, acquisition=pairs()).run(cwd=tmp_path)

@@ -9,7 +9,6 @@ from aslflow.interfaces.flow import FlowData, model_input
 from aslflow.interfaces.transit import Fitted, FitTransitTime, TransitInputs, TransitOutputs
 from aslflow.methods.fitting.static_decay import fit_t2, most_labelled, purest
 from aslflow.methods.grid import Array, divide
-from aslflow.methods.models import all_models
 from aslflow.methods.models.kinetics import by_label_share
 from aslflow.methods.tissue.classes import CSF, GRAY, WHITE
 from aslflow.record import Record
@@ -32,6 +31,7 @@ class FitExchangeTime(FitTransitTime):
     """Fit flow, transit time and the exchange time across the blood-brain barrier to several echoes."""
 
     input_spec, output_spec = _Inputs, _Outputs
+    fits_exchange = True
 
     def _run(self, record: Record) -> None:
         data = self._load()
@@ -42,7 +42,7 @@ class FitExchangeTime(FitTransitTime):
             first_echo = min(timing.echo for timing in acquisition.timings)
             data = data._replace(m0=data.m0 * np.exp(first_echo / (gray if t2 is None else t2)))
             record.methods.append("M0 was extrapolated to an echo time of 0.")
-        model = all_models()[self.inputs.model](acquisition, replace(self.constants(), t2_tissue=gray))
+        model = self._model_class()(acquisition, replace(self.constants(), t2_tissue=gray))
         fitted = self._fit_and_save(data, model, record, self.given("att"), t2)
         echoes = np.array([acquisition.timings[index].echo for index in acquisition.flow_timings])
         record.curve["echo"] = echoes[np.argsort(fitted.curves.model.times, kind="stable")].tolist()
@@ -90,8 +90,9 @@ class FitExchangeTime(FitTransitTime):
                 "stat-sd_tex", fitted.brain.save("tex_sd", tex_sd), "s", "Standard deviation of the exchange time"
             ),
         )
-        arterial = self._values("arterial_file", fitted.brain)
-        clean = np.ones(len(tex), dtype=bool) if arterial is None else arterial == 0
+        clean = np.ones(len(tex), dtype=bool)
+        for file in filter(None, map(self.given, ("arterial_file", "lesion_file"))):
+            clean &= fitted.brain.values(file) == 0
         regions = {"gm": fitted.classes == GRAY, "wm": fitted.classes == WHITE, "brain": fitted.classes != CSF}
         for name, region in regions.items():
             record.measures[f"{name}_tex"] = float(tex[region & clean].mean()) if np.any(region & clean) else np.nan

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from aslflow.errors import InputError
 from aslflow.interfaces.base import (
     CBF_UNITS,
     Brain,
@@ -20,13 +21,14 @@ from aslflow.interfaces.base import (
 from aslflow.methods.constants import Constants, t1_gray, t1_white
 from aslflow.methods.grid import Array, is_human_sized
 from aslflow.methods.models import all_models, kinetics
-from aslflow.methods.models.base import Measured
+from aslflow.methods.models.base import Measured, Model, Situation
 from aslflow.methods.models.kinetic import Kinetic
 from aslflow.methods.models.kinetics import Tissue
 from aslflow.methods.models.scanner import ScannerMap
 from aslflow.methods.subtraction.schemes import Differences
 from aslflow.model_table import MODELS
 from aslflow.record import Record
+from aslflow.settings import Settings
 
 
 class TissueInputs(Inputs):
@@ -112,6 +114,24 @@ class FlowData(NamedTuple):
 class FlowStep(Step):
     """A step from mean differences to CBF."""
 
+    fits_exchange = False
+
+    def _model_class(self) -> type[Model]:
+        """The model that the input names. That of another kind of sequence would give a wrong flow, and is refused."""
+        acquisition, name = self.inputs.acquisition, self.inputs.model
+        possible = {
+            each: kind
+            for each, kind in all_models().items()
+            if kind.uses_differences and kind.describes(acquisition) and kind.fits_exchange_time == self.fits_exchange
+        }
+        if name not in possible:
+            other_step = "use FitExchangeTime for several echoes, and ComputeCBF or FitTransitTime for one"
+            remedy = f"set `model` to {' or '.join(possible)}" if possible else other_step
+            raise InputError(
+                f"the {name} model cannot compute flow from this sequence", remedy, self.inputs.deltam_file
+            )
+        return possible[name]
+
     def _load(self) -> FlowData:
         acquisition = self.inputs.acquisition
         brain = Brain.of(self.inputs.deltam_file, self.given("mask_file"))
@@ -191,11 +211,12 @@ class ComputeCBF(FlowStep):
     input_spec, output_spec = _ComputeInputs, FlowOutputs
 
     def _run(self, record: Record) -> None:
+        acquisition = self.inputs.acquisition
+        model = self._model_class()(acquisition, self.constants(), self.inputs.att)
+        model.check(Situation(acquisition=acquisition, settings=Settings(att=self.inputs.att)))
         loaded = self._load()
         brain = loaded.brain
-        acquisition = self.inputs.acquisition
         calibrated = bool(self.given("m0_file"))
-        model = all_models()[self.inputs.model](acquisition, self.constants(), self.inputs.att)
         if model.uses_r1:
             tissue = measured_tissue(self, brain, record, calibrated)
         else:

@@ -15,6 +15,8 @@ from aslflow.methods.tissue.classes import CSF, GRAY, WHITE
 from aslflow.record import Record
 
 _MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
+# These are written even where they are n/a; the others only where they were measured.
+_COLUMNS_OF_EVERY_RUN = list(QUALITY_COLUMNS)[:10]
 # A noise-free simulation would have no finite ratio.
 _HIGHEST_SNR = 1000.0
 
@@ -63,7 +65,7 @@ class MeasureQuality(Step):
         if "qei_cbf" in record.measures:
             record.methods.append("Quality was scored by the QEI [@dolui2024].")
         row = record.measures | {"flags": ",".join(record.flags)}
-        path = write_table("quality.tsv", [row], list(QUALITY_COLUMNS)[:10])
+        path = write_table("quality.tsv", [row], _COLUMNS_OF_EVERY_RUN)
         self.give(quality_file=record.add_file(QUALITY, path, None, "Quality measures and flags"))
         record.files[QUALITY] |= {name: {"Description": text} for name, text in QUALITY_COLUMNS.items()}
         if self.given("volumes"):

@@ -13,7 +13,6 @@ from aslflow.methods.fitting.neighbors import Neighborhood
 from aslflow.methods.fitting.noise import measured_curves
 from aslflow.methods.fitting.pure_tissues import fit_pure_tissues
 from aslflow.methods.grid import Array, slice_axis
-from aslflow.methods.models import all_models
 from aslflow.methods.models.base import Model
 from aslflow.methods.tissue.classes import CSF, GRAY
 from aslflow.record import Record
@@ -32,7 +31,7 @@ class TransitInputs(FlowInputs):
     arterial_file = File(exists=True, desc="voxels to leave out of the grey-matter curve")
     fit_dispersion = traits.Bool(False, usedefault=True, desc="estimate `dispersion` from the data")
     pvc = traits.Bool(False, usedefault=True, desc="also fit pure grey and white matter; needs `fractions_file`")
-    lesion_file = File(exists=True, desc="voxels to leave out of that")
+    lesion_file = File(exists=True, desc="voxels to leave out of that fit, and of the means")
 
 
 class TransitOutputs(FlowOutputs):
@@ -61,9 +60,8 @@ class FitTransitTime(FlowStep):
     input_spec, output_spec = TransitInputs, TransitOutputs
 
     def _run(self, record: Record) -> None:
-        data = self._load()
-        model = all_models()[self.inputs.model](self.inputs.acquisition, self.constants())
-        self._fit_and_save(data, model, record)
+        model = self._model_class()(self.inputs.acquisition, self.constants())
+        self._fit_and_save(self._load(), model, record)
 
     def _fit_and_save(
         self, data: FlowData, model: Model, record: Record, att: float | None = None, t2: Array | None = None
