@@ -1,6 +1,6 @@
 """Distortion correction through the command: each kind of field map, and each way in which one can be wrong."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import nibabel as nib
 import numpy as np
@@ -15,11 +15,23 @@ from aslflow.interfaces.distortion import PlaceField
 from aslflow.methods.distortion.unwarping import PhaseEncoding
 from aslflow.settings import Settings
 from aslflow.simulate.dataset import Dataset
-from aslflow.simulate.fieldmaps import EchoPlanar, OffResonance, Session, TurnedGrid
+from aslflow.simulate.fieldmaps import EchoPlanar, OffResonance, Session
 from aslflow.simulate.head import Grid, human, pose
 from aslflow.simulate.physics import Blood, response
 from aslflow.simulate.scanner import Protocol, magnitude
 from tests.support import EXAMPLES, copy_example, edit, load, plain_run, rms, save, shared, truth
+
+
+@dataclass(frozen=True)
+class TurnedGrid(Grid):
+    """A grid whose axes are tilted or mirrored by the matrix `turn`, about the scanner's centre."""
+
+    turn: np.ndarray = field(default_factory=lambda: np.eye(4), compare=False)
+
+    @property
+    def affine(self):
+        return self.turn @ super().affine
+
 
 HEAD = human()
 PROTOCOL = Protocol(timings=[(1.8, 1.8)] * 2, blood=Blood(stays=True))

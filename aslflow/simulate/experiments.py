@@ -1,4 +1,4 @@
-"""The experiments that `aslflow-simulate` knows: today's usual scans, and those of the five papers."""
+"""The experiments that `aslflow-simulate` knows: today's usual scans, and those of Ye, Kim, Wong, Silva and Kida."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,7 +15,7 @@ from aslflow.simulate.fieldmaps import distortion
 from aslflow.simulate.head import Array, Grid, Head, human, pose, rat
 from aslflow.simulate.multiband import multiband
 from aslflow.simulate.physics import Blood
-from aslflow.simulate.scanner import Protocol, magnitude, mix
+from aslflow.simulate.scanner import ENDLESS, Protocol, magnitude, mix
 
 WHOLE = Grid((48, 56, 36), (4.0, 4.0, 5.0))
 COARSE = Grid((30, 36, 22), (6.0, 6.0, 8.0))
@@ -35,6 +35,7 @@ YE_TABLE = (
     (0.90, 79, 24),
 )
 RAT_BLOCKS = ((20.0, 4.0), (50.0, 8.0), (85.0, 16.0), (130.0, 32.0))
+# A centre in the template and a radius (mm).
 DEFICIT = ((-42.0, -30.0, 30.0), 25.0)
 
 
@@ -80,10 +81,8 @@ def ye_subject(dataset: Dataset, name: str, row: tuple[float, float, float], thi
     protocol = Protocol(
         "CASL", timings + plain, 3.7, 1.5, Blood(1.2, 0.88), order=("control", "label", "label", "control")
     )
-    protocol, noise = (
-        replace(protocol, crushed=[True] * len(timings) + [False] * len(plain)),
-        6 / np.sqrt(thinning),
-    )
+    protocol = replace(protocol, crushed=[True] * len(timings) + [False] * len(plain))
+    noise = 6 / np.sqrt(thinning)
     dataset.asl(name, head, SLICE, protocol, noise=noise, LabelingEfficiency=0.88)
     times = np.array([0.0] * 8 + [0.16, 0.25, 0.33, 0.42, 0.5, 0.67, 0.84, 1.2, 1.5, 1.9, 2.2, 2.7] * 2)
     series = mix(head, SLICE, physics.static_tissue(head, 1.0, times[None], 9.0), [np.eye(4)])
@@ -104,7 +103,7 @@ def steady_state(dataset: Dataset) -> None:
 
 def fair_t1(dataset: Dataset, name: str = "sub-01", head: Head | None = None) -> None:
     """FAIR at ten inversion times in a rat at 7 T, as magnitudes."""
-    timings = [(ti, 99.0) for ti in (0.1, 0.3, 0.6, 0.9, 1.6, 2.0, 2.6, 3.4, 4.5, 6.5)]
+    timings = [(ti, ENDLESS) for ti in (0.1, 0.3, 0.6, 0.9, 1.6, 2.0, 2.6, 3.4, 4.5, 6.5)]
     protocol = Protocol("PASL", timings, 15.0, 7.0, Blood(2.087, 1.0), "FAIR")
     dataset.asl(name, head or rat(), RAT_SLICE, protocol, "Absent", noise=0.5)
 
@@ -123,7 +122,7 @@ def _blocks(protocol: Protocol, length: float = 40.0) -> Blocks:
 
 def kim(dataset: Dataset) -> None:
     """Kim's FAIR during a task: one TI at 4 T, without M0."""
-    protocol = Protocol("PASL", [(1.4, 99.0)] * 40, 2.55, 4.0, Blood(1.914, 0.98), "FAIR")
+    protocol = Protocol("PASL", [(1.4, ENDLESS)] * 40, 2.55, 4.0, Blood(1.914, 0.98), "FAIR")
     head = activated(
         replace(human(), crisp=True).having("gray", att=0.2).having("white", att=0.3).having("scalp", m0=0)
     )
@@ -212,10 +211,8 @@ def cohort(dataset: Dataset, subjects: int = 12, with_t1w: bool = True) -> None:
         name, patient, level = f"sub-{number:02d}", number % 2 == 0, random.normal(1, 0.03)
         head = human().having("gray", cbf=60 * level).having("white", cbf=22 * level)
         head = head.with_region("deficit", *DEFICIT, cbf=lambda cbf: 0.4 * cbf) if patient else head
-        head, position = (
-            replace(head, size=random.uniform(0.88, 0.98)),
-            pose(random.uniform(-8, 8, 3), random.uniform(-10, 10, 3)),
-        )
+        head = replace(head, size=random.uniform(0.88, 0.98))
+        position = pose(random.uniform(-8, 8, 3), random.uniform(-10, 10, 3))
         dataset.asl(
             name,
             head,
@@ -236,6 +233,7 @@ def cohort(dataset: Dataset, subjects: int = 12, with_t1w: bool = True) -> None:
     write_table(dataset.root / "participants.tsv", rows)
 
 
+# Each docstring is also the experiment's line in --help, and the name of its dataset.
 EXPERIMENTS: dict[str, Callable[[Dataset], None]] = {
     experiment.__name__.replace("_", "-"): experiment
     for experiment in (

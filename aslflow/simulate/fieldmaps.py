@@ -5,11 +5,12 @@ piles up and thins out by itself.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from aslflow.bids.derivatives.writing import write_json
 from aslflow.simulate import physics
 from aslflow.simulate.dataset import Dataset, save_scaled
 from aslflow.simulate.head import Array, Grid, Head, human
@@ -22,18 +23,6 @@ _STILL = np.eye(4)
 _ECHO_TIMES = (0.005, 0.015)
 _M0_TR = 6.0
 _PER_HERTZ = {"Hz": 1.0, "rad/s": 2 * np.pi, "T": 1 / 42.577e6}
-
-
-@dataclass(frozen=True)
-class TurnedGrid(Grid):
-    """A grid whose axes are tilted or mirrored by the matrix `turn`, about the scanner's centre."""
-
-    turn: Array = field(default_factory=lambda: np.eye(4), compare=False)
-
-    @property
-    def affine(self) -> Array:
-        """The matrix from voxels to the scanner's mm."""
-        return np.asarray(self.turn @ super().affine)
 
 
 @dataclass(frozen=True)
@@ -159,7 +148,8 @@ class Session:
     def fieldmap(self, grid: Grid, units: str = "Hz", position: Array = _STILL) -> None:
         """The field itself, in "Hz", "rad/s" or "T", with its magnitude image."""
         values = self.off_resonance.hertz(grid, position) * _PER_HERTZ[units]
-        self.dataset.image(self.name, "fmap", "fieldmap", values, grid, {"Units": units} | self._intended())
+        write_json(self.dataset.path(self.name, "fmap", "fieldmap.json"), {"Units": units} | self._intended())
+        # A field in tesla is far below the usual step of an image.
         save_scaled(self.dataset.path(self.name, "fmap", "fieldmap.nii.gz"), values, grid, finest=1e-12)
         image = self._noisy(self._gradient_echo(grid, position)[..., None])
         self.dataset.image(self.name, "fmap", "magnitude", image, grid, {})

@@ -9,7 +9,7 @@ from scipy import signal
 from aslflow.simulate.head import Array, Head
 
 PARTITION = 0.9
-_STEP = 0.002
+_STEP = 0.008
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ def _column(head: Head, name: str) -> Array:
 
 def integrate(start: Array | float, slope: Callable[[Array, Array, Array], Array], end: Array) -> Array:
     """Follow dM/dt = slope(M, t, dt) from 0 to each `end` (s), by the midpoint rule."""
-    steps = int(np.max(end) / (4 * _STEP)) + 50
+    steps = int(np.max(end) / _STEP) + 50
     dt, value = end / steps, start + 0 * end
     for index in range(steps):
         middle = (index + 0.5) * dt

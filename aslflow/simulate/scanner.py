@@ -10,7 +10,11 @@ from aslflow.simulate import physics
 from aslflow.simulate.head import Array, Grid, Head
 from aslflow.simulate.physics import Blood
 
+# The share of the static signal that background suppression leaves, and that of the label which each pulse leaves.
 _SUPPRESSED = 0.1
+_PULSE_EFFICIENCY = 0.95
+# The duration (s) of a bolus that outlasts every readout.
+ENDLESS = 99.0
 
 
 @dataclass(frozen=True)
@@ -85,10 +89,11 @@ class Protocol:
         readout = (
             delay + duration * (not pulsed) + self.slice_step * np.arange(slices if self.slice_step else 1)[:, None]
         )
-        bolus, factor = duration + 99 * quipss, 1 + head.each("flow_gain")[:, None, None] * course
+        bolus, factor = duration + ENDLESS * quipss, 1 + head.each("flow_gain")[:, None, None] * course
         label = physics.label_in_tissue(head, self.blood, pulsed, readout, bolus, factor, quipss * duration.max())
         arterial = physics.label_in_arteries(head, self.blood, pulsed, readout, bolus)
-        label = (label[..., back.ravel()] + arterial[..., back.ravel()] * (1 - crushed)) * 0.95**self.suppression_pulses
+        label = label[..., back.ravel()] + arterial[..., back.ravel()] * (1 - crushed)
+        label = label * _PULSE_EFFICIENCY**self.suppression_pulses
         static, control_share = self._static(head, readout - quipss * duration, duration)
         is_control = np.array(self.types) == "control"
         return static[..., back.ravel()] + label * (control_share - 1 + is_control)
