@@ -14,8 +14,8 @@ from aslflow.bids.text import column_key
 from aslflow.errors import InputError
 from aslflow.methods.expressions import distinct_labels, is_named, split_contrast
 from aslflow.methods.grid import Array
-from aslflow.methods.statistics.design import GroupDesign, group_design
-from aslflow.methods.statistics.formula import formula_columns, formula_terms
+from aslflow.methods.statistics.design import GroupDesign, group_design, level_name
+from aslflow.methods.statistics.formula import formula_categories, formula_columns, formula_terms
 from aslflow.methods.statistics.hypothesis import MIN_FREEDOM, Hypothesis, hypothesis_of
 from aslflow.settings import Settings
 
@@ -136,6 +136,16 @@ class GroupModel:
         """Whether the formula names this column."""
         return column in map(column_key, self.columns)
 
+    @property
+    def categories(self) -> dict[str, dict[str, str]]:
+        """For each column of words, and each that the formula takes as a category: each run's level."""
+        written = formula_categories(self.formula)
+        return {
+            name: {run: level_name(value) for run, value in column.values.items()}
+            for name, column in self.columns.items()
+            if name in written or any(isinstance(value, str) for value in column.values.values())
+        }
+
     def rows(self, results: Sequence[Result]) -> list[list[Result]]:
         """The runs that have all the values. A subject's runs that agree in the formula's columns are one row.
 
@@ -175,15 +185,14 @@ class GroupModel:
 
     def _doubts(self, runs: Sequence[Result]) -> list[str]:
         """What looks like a slip in the columns or the formula."""
-        terms = formula_terms(self.formula)
-        categories = {factor.column for term in terms for factor in term if factor.as_category}
+        terms, categories = formula_terms(self.formula), self.categories
         doubts = []
         for name, column in self.columns.items():
             people: dict[float | str, set[str]] = {}
             for run in runs:
                 people.setdefault(column.values[run.name], set()).add(f"sub-{run.subject}")
-            if name in categories or any(isinstance(level, str) for level in people):
-                doubts += _rare_levels(name, {f"{v:g}" if isinstance(v, float) else v: s for v, s in people.items()})
+            if name in categories:
+                doubts += _rare_levels(name, {level_name(value): own for value, own in people.items()})
             elif _look_like_codes(people) and not column.is_measure:
                 doubts.append(
                     f"The values of {name} ({', '.join(f'{value:g}' for value in sorted(people))}) are taken as a "

@@ -10,7 +10,7 @@ from aslflow.bids.derivatives.results import Result, by_subject
 from aslflow.errors import InputError
 from aslflow.methods.expressions import distinct_labels
 from aslflow.methods.grid import Array
-from aslflow.methods.statistics.design import GroupDesign
+from aslflow.methods.statistics.design import GroupDesign, level_name
 from aslflow.methods.statistics.hypothesis import MIN_FREEDOM, Hypothesis
 from aslflow.methods.statistics.summaries import Change
 from aslflow.planning.group_model import Fit, GroupModel
@@ -94,11 +94,20 @@ class PlannedTest:
     @property
     def meaning(self) -> str:
         """The contrast in words, which say which way it points and where other terms stand."""
-        levels = self.design.level_weights(self.weights)
-        weights = {f"{levels[0]}[{level}]": w for level, w in levels[1].items()} if levels else self.terms
-        ordered = sorted(weights.items(), key=lambda item: item[1] < 0)
+        if levels := self.design.level_weights(self.weights):
+            weights = [(f"{levels[0]}[{level_name(level)}]", weight) for level, weight in levels[1].items()]
+        else:
+            weights = list(zip([self._intercept(), *self.design.names[1:]], self.weights.tolist()))
+        ordered = sorted(weights, key=lambda item: item[1] < 0)
         parts = [f"{'−' if w < 0 else '+'} {'' if abs(w) == 1 else f'{abs(w):g} × '}{name}" for name, w in ordered if w]
-        return " ".join(parts).removeprefix("+ ").replace("intercept", "the mean") + self._held()
+        return " ".join(parts).removeprefix("+ ") + self._held()
+
+    def _intercept(self) -> str:
+        """The intercept in words. Beside a category it is the mean of the reference level, and not of all."""
+        between = [regressor for regressor in self.design.regressors if not regressor.varies_within]
+        columns = dict.fromkeys(factor.column for regressor in between for factor in regressor.term)
+        where = " and ".join(f"{column} is {self.design.origin(column)}" for column in columns)
+        return f"the mean (where {where})" if where else "the mean"
 
     def _held(self) -> str:
         """Beside an interaction, a term is the effect at the other's reference level or mean, or over all visits."""
@@ -106,21 +115,21 @@ class PlannedTest:
         held = {}
         for regressor, weight in zip(self.design.regressors, self.weights):
             for other in (set(regressor.term) - tested) if tested and tested < set(regressor.term) else ():
-                values = self.design.table[other.column]
                 if regressor.varies_within and not self.hypothesis.stratum.within:
                     held[other.column] = "on each person's mean"
                 elif not weight:
-                    level = min(values.tolist()) if values.dtype.kind == "U" else f"{values.mean():.4g}"
-                    held[other.column] = f"where {other.column} is {level}"
+                    held[other.column] = f"where {other.column} is {self.design.origin(other.column)}"
         return "".join(f", {text}" for text in sorted(set(held.values())))
 
     def changes(self, values: Array) -> Iterator[tuple[str, Change]]:
         """For a contrast of levels within people, each person's change in `values`, which has the design's rows."""
         levels = self.design.level_weights(self.weights) if self.hypothesis.stratum.within else None
-        for number, subject in enumerate(by_subject(row[0] for row in self.rows)) if levels else ():
-            assert levels
+        if not levels:
+            return
+        column, weights = levels
+        for number, subject in enumerate(by_subject(row[0] for row in self.rows)):
             own = self.design.subjects == number
-            if change := Change.of(values[own], self.design.table[levels[0]][own].tolist(), levels[1]):
+            if change := Change.of(values[own], self.design.table[column][own].tolist(), weights):
                 yield f"sub-{subject}", change
 
 

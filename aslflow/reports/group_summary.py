@@ -27,11 +27,11 @@ def summary(values: Array) -> list[dict[str, Any]]:
 
 
 def level_summary(cohort: Cohort, measures: Sequence[str]) -> list[dict[str, Any]]:
-    """The summary of each measure, for each level of each column of the formula that holds words."""
+    """The summary of each measure, for each level of each of the formula's categories."""
     rows = []
-    for name, column in cohort.model.columns.items() if cohort.model else ():
-        for level in sorted({value for value in column.values.values() if isinstance(value, str)}):
-            own = [result for result in cohort.summarised if column.values.get(result.name) == level]
+    for name, levels in cohort.model.categories.items() if cohort.model else ():
+        for level in sorted(set(levels.values())):
+            own = [result for result in cohort.summarised if levels.get(result.name) == level]
             rows += [
                 {"column": name, "level": level, "measure": measure} | row
                 for measure, row in zip(measures, summary(subject_means(own, measures)))

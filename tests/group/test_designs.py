@@ -8,8 +8,8 @@ from scipy import stats
 
 from aslflow.simulate import cohorts
 from tests.group.null_cohorts import false_findings
-from tests.group.study import BRAIN, LABELS, SIGNIFICANT, SPACE
-from tests.support import TEMPLATE, load, shared, table
+from tests.group.study import AFFINE, BRAIN, LABELS, SIGNIFICANT, SPACE
+from tests.support import TEMPLATE, load, save, shared, table
 from tests.test_anatomy import POSITIONS
 
 PAIRED = ("--group-formula", "session", "--group-contrast", "rise=drug-placebo")
@@ -150,3 +150,30 @@ def test_a_template_that_is_missing_names_the_command_that_fetches_it(study, gro
     study.run("sub-1")
     monkeypatch.setenv("TEMPLATEFLOW_HOME", str(study.root))
     assert "aslflow-fetch Coarse" in group(status=2).said and not (study.out / "group").exists()
+
+
+def test_a_slope_between_two_values_is_not_called_their_difference(study, group):
+    study.participants(dose=[0, 10] * 3)
+    for number in range(6):
+        study.run(f"sub-{number + 1}", 50 + 20 * (number % 2) + study.noise(0.01))
+    group("--group-formula", "dose")
+    assert study.statmap("dose", "effect")[BRAIN] == approx(20 / 10, abs=0.01)
+    assert study.sidecar("dose")["Description"].endswith(": 0.1 × dose[10] − 0.1 × dose[0]")
+
+
+def test_beside_a_category_the_intercept_is_called_its_reference_levels_mean(study, group):
+    study.participants(arm=["control", "intercepted"] * 3)
+    for number in range(6):
+        study.run(f"sub-{number + 1}", 50 + 20 * (number % 2) + study.noise(0.01))
+    group("--group-formula", "arm", "--group-contrast", "level=intercept", "arm")
+    assert study.statmap("level", "effect")[BRAIN] == approx(50, abs=0.05)
+    assert study.sidecar("level")["Description"].endswith(": the mean (where arm is control)")
+    assert study.sidecar("arm")["Description"].endswith(": arm[intercepted] − arm[control]")
+
+
+def test_numbers_that_the_formula_takes_as_a_category_get_their_summaries(study, group):
+    study.participants(site=[1, 2] * 3)
+    for number, cbf in enumerate((40, 61, 42, 63, 44, 65), 1):
+        study.run(f"sub-{number}", cbf)
+    rows = table(group("--group-formula", "C(site)").root / "group/desc-levels_cbf.tsv")
+    assert {row["level"]: float(row["mean"]) for row in rows} == {"1": 42, "2": 63}

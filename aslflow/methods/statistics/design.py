@@ -11,7 +11,7 @@ import numpy as np
 from aslflow.errors import InputError
 from aslflow.methods.expressions import contrast_weights
 from aslflow.methods.grid import Array
-from aslflow.methods.statistics.formula import Factor, Term, formula_terms
+from aslflow.methods.statistics.formula import Factor, Term, formula_categories, formula_terms
 
 Column = Sequence[float] | Sequence[str]
 
@@ -54,6 +54,11 @@ class GroupDesign:
         """The regressors' names."""
         return [regressor.name for regressor in self.regressors]
 
+    def origin(self, column: str) -> str:
+        """Where a column's regressors are 0: a category's reference level, or the mean of numbers."""
+        values = self.table[column]
+        return str(min(values.tolist())) if _is_category(values) else f"{values.mean():.4g}"
+
     def weights(self, expression: str) -> Array:
         """A contrast's weight for each regressor."""
         return contrast_weights(expression, self.terms, self.names)
@@ -61,7 +66,7 @@ class GroupDesign:
     def level_weights(self, weights: Array) -> tuple[str, dict[str | float, float]] | None:
         """The column whose levels a contrast compares, and each level's weight; None for any other contrast.
 
-        A column of two numbers, such as 0 and 1, counts as two levels.
+        A column of two numbers counts as two levels. Its coefficient is a slope: their difference over their distance.
         """
         terms = {regressor.term for regressor, weight in zip(self.regressors, weights) if weight}
         factors = terms.pop()
@@ -72,7 +77,7 @@ class GroupDesign:
         if isinstance(levels[0], str):
             others = [float(weights @ self.terms[f"{column}[{level}]"]) for level in levels[1:]]
         elif len(levels) == 2:
-            others = [float(weights.sum())]
+            others = [float(weights.sum()) / (levels[1] - levels[0])]
         else:
             return None
         return column, {level: w for level, w in zip(levels, [-sum(others), *others]) if abs(w) > 1e-9}
@@ -96,10 +101,9 @@ def group_design(
     >>> group_design("group + age", {"group": ["a", "b", "b"], "age": [20, 30, 40]}, [1, 2, 3]).names
     ['intercept', 'group[b]', 'age']
     """
-    terms = formula_terms(formula)
+    terms, categories = formula_terms(formula), formula_categories(formula)
     numbers = {subject: number for number, subject in enumerate(dict.fromkeys(subjects))}
     people = np.array([numbers[subject] for subject in subjects])
-    categories = {factor.column for term in terms for factor in term if factor.as_category}
     values = {name: _values(name, column, name in categories) for name, column in table.items()}
     ones = np.ones(len(people))
     regressors = [Regressor("intercept", (), ones, ones, False)]
@@ -108,11 +112,16 @@ def group_design(
     return GroupDesign(formula, people, regressors, values, _contrast_names(regressors, values, synonyms or {}))
 
 
+def level_name(value: float | str) -> str:
+    """A value as the name of a level."""
+    return value if isinstance(value, str) else f"{value:.12g}"
+
+
 def _values(name: str, column: Column, as_category: bool) -> Array:
     if len(set(column)) < 2:
         raise InputError(f"the column {name!r} has one value for all subjects", "leave it out of the formula")
     if as_category or isinstance(column[0], str):
-        return np.array([value if isinstance(value, str) else f"{value:.12g}" for value in column])
+        return np.array([level_name(value) for value in column])
     return np.array(column, dtype=float)
 
 

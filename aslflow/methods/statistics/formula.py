@@ -60,6 +60,11 @@ def formula_columns(formula: str) -> list[str]:
     return list(dict.fromkeys(factor.column for term in formula_terms(formula) for factor in term))
 
 
+def formula_categories(formula: str) -> set[str]:
+    """The columns that a formula writes as `C(column)`."""
+    return {factor.column for term in formula_terms(formula) for factor in term if factor.as_category}
+
+
 class _Parser:
     """Recursive descent: a method for each level of precedence, each of which returns a list of terms."""
 
