@@ -7,7 +7,7 @@ import numpy as np
 
 from aslflow.anatomy.spaces import Space, load_space
 from aslflow.bids.derivatives.results import Absence, Result, by_subject
-from aslflow.bids.derivatives.run_maps import in_space, load_map, units_of
+from aslflow.bids.derivatives.run_maps import in_space, in_usual_units, load_map, units_of
 from aslflow.bids.images import save_image
 from aslflow.errors import InputError
 from aslflow.interfaces.activation import CLUSTER_COLUMNS
@@ -62,10 +62,9 @@ class GroupMaps(TestingStep):
         """The runs that have this map, in the units that most of them have."""
         having = [result for result in results if result.has(in_space(space.name, quantity.image))]
         units = [units_of(result, space.name, quantity.image) for result in having]
-        usual = max(sorted(set(units)), key=units.count, default="")
-        reason = f"its {quantity.words} is not in {usual}"
-        self._left_out += [Absence(result.name, reason) for result, own in zip(having, units) if own != usual]
-        return [result for result, own in zip(having, units) if own == usual]
+        alike, others = in_usual_units(having, units, quantity.words)
+        self._left_out += others
+        return alike
 
     def _test(self, tests: Sequence[PlannedTest], rows: Array, space: Space, record: Record) -> None:
         """Smooth the design's rows, write each person's changes, scale the rows, and test each contrast."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from aslflow.bids.derivatives.results import Absence, Result, by_subject, measure_names
-from aslflow.bids.derivatives.run_maps import RegionReader, units_of
+from aslflow.bids.derivatives.run_maps import RegionReader, in_usual_units, units_of
 from aslflow.bids.inputs.selection import identity_columns
 from aslflow.errors import InputError
 from aslflow.interfaces.group import SEED, TestingStep, add_table
@@ -68,24 +68,35 @@ class GroupRegions(TestingStep):
         columns = {quantity.column: quantity.image for quantity in group_tests.RESTING}
         tables = {run.name: rows for run in cohort.summarised if (rows := reader.table(run, columns))}
         if cohort.summarised and not tables:
-            cause = (
-                f"no run has a table for the atlas {reader.name}, or maps in {reader.space(cohort.results[0])} space"
-            )
+            space = reader.space(cohort.summarised[0])
+            cause = f"no run has a table for the atlas {reader.name}, or maps in {space} space"
             raise InputError(cause, "give the same --atlas at the participant level")
         reason = f"it has no means for the atlas {reader.name}, so it is not in its tables"
         self._left_out += [Absence(run.name, reason) for run in cohort.summarised if run.name not in tables]
         self._write_tables(place, tables, record)
         values = {quantity: _Values(tables, quantity.column) for quantity in group_tests.RESTING}
+        # Relative flow is tested only where no run has absolute flow.
         if values[group_tests.CBF].runs:
             del values[group_tests.NORMALIZED]
+            tabled = [run for run in cohort.tested if run.name in tables]
+            self._note_lacking(group_tests.CBF, reader, values[group_tests.CBF], tabled)
         for quantity, own in values.items():
-            self._test(quantity, place, own, own.having(cohort.tested), record)
+            self._test(quantity, place, own, self._alike(quantity, own.having(cohort.tested)), record)
         # The participant level's tables hold no task effects, so these need the label image.
         for quantity, runs in group_tests.task_quantities(cohort.tested) if cohort.atlases else ():
-            units = {run.name: units_of(run, reader.space(run), quantity.image) for run in runs}
-            alike = [run for run in runs if units[run.name] == max(sorted(units.values()), key=[*units.values()].count)]
-            own = _Values({run.name: reader.means(run, {"effect": quantity.image}) for run in alike}, "effect")
-            self._test(quantity, place, own, own.having(alike), record)
+            own = _Values({run.name: reader.means(run, {"effect": quantity.image}) for run in runs}, "effect")
+            self._note_lacking(quantity, reader, own, runs)
+            self._test(quantity, place, own, self._alike(quantity, own.having(runs)), record)
+
+    def _note_lacking(self, quantity: Quantity, reader: RegionReader, values: _Values, runs: Sequence[Result]) -> None:
+        reason = f"it has no {quantity.words} in the regions of {reader.name}, so it is not in those tests"
+        self._left_out += [Absence(run.name, reason) for run in runs if run.name not in values.runs]
+
+    def _alike(self, quantity: Quantity, runs: Sequence[Result]) -> list[Result]:
+        """The runs whose units agree. Without an M0, pure grey matter's flow and a task's effect are relative."""
+        alike, others = in_usual_units(runs, [_units(run, quantity) for run in runs], quantity.words)
+        self._left_out += others
+        return alike
 
     def _write_tables(self, place: str, tables: Mapping[str, list[dict[str, Any]]], record: Record) -> None:
         rows = []

@@ -177,3 +177,37 @@ def test_numbers_that_the_formula_takes_as_a_category_get_their_summaries(study,
         study.run(f"sub-{number}", cbf)
     rows = table(group("--group-formula", "C(site)").root / "group/desc-levels_cbf.tsv")
     assert {row["level"]: float(row["mean"]) for row in rows} == {"1": 42, "2": 63}
+
+
+def test_regional_tests_never_pool_relative_with_absolute_flow(study, group):
+    """Without an M0, the flow of pure grey matter is relative too, under the same name."""
+    study.participants(group="aaabbbb")
+    for number, flow in enumerate((70, 71, 72, 60, 61, 62, 1.3), 1):
+        study.run(f"sub-{number}", maps={"desc-pvGM_cbf": flow})
+        row = f"1\tNA\t{flow if flow > 2 else 'n/a'}\t{flow}"
+        name = f"sub-{number}/perf/sub-{number}_atlas-Own_cbf.tsv"
+        (study.out / name).write_text(f"index\tname\tmean_cbf\tmean_pvgm_cbf\n{row}\n")
+    (study.out / f"sub-7/perf/sub-7_{SPACE}_desc-pvGM_cbf.json").write_text('{"Units": "relative"}')
+    found = group("--group-formula", "group")
+    (row,) = table(found.root / "group/atlas-Own_contrast-group_desc-pvGM_stats.tsv")
+    assert (row["name"], row["n"], float(row["effect"])) == ("NA", "6", approx(61 - 71))
+    assert "sub-7 is left out: it has no CBF in the regions of Own" in found.said
+
+
+def test_an_atlas_on_the_grid_of_a_t1w_is_not_taken_for_the_templates(study, group):
+    study.run("sub-1_ses-a")
+    save(study.out / "sub-1/ses-a/anat/sub-1_ses-a_desc-preproc_T1w.nii.gz", BRAIN[1:], AFFINE)
+    atlas = save(study.bids / "sub-1_atlas-Own_dseg.nii.gz", LABELS[1:], AFFINE)
+    said = group("--atlas", atlas, status=1).said
+    assert "or maps in T1w space" in said and "is assumed to be in" not in said
+
+
+def test_regional_task_effects_come_from_the_runs_that_have_the_atlass_space(study, group):
+    name = "contrast-go_desc-perfusion_stat-effect_statmap"
+    for number in range(1, 8):
+        study.run(f"sub-{number}_task-a", maps={name: number * LABELS})
+    for file in study.out.glob(f"sub-[4-7]/perf/*{name}*"):
+        file.rename(file.with_name(file.name.replace(f"{SPACE}_", "")))
+    said = group("--atlas", study.atlas()).said
+    assert study.regional("go", "effect") == approx([2, 4, 6, 8])
+    assert "sub-4_task-a is left out: it has no go, perfusion in the regions of Quarters" in said

@@ -1,6 +1,7 @@
 """The name and the columns of a run's quality row."""
 
 QUALITY = "desc-qualitycontrol_cbf"
+# Every row has the columns up to `flags`, in this order; the others appear where they apply.
 QUALITY_COLUMNS = {
     "mean_gm_cbf": "Mean CBF of grey matter, without arterial voxels (mL/100g/min)",
     "mean_wm_cbf": "Mean CBF of white matter, without arterial voxels (mL/100g/min)",

@@ -105,11 +105,14 @@ def measure_names(results: Iterable[Result]) -> list[str]:
 
 
 def read_rows(path: Path, required: str) -> list[dict[str, Any]]:
-    """The rows of one of our own tables, with numbers as numbers and n/a as None."""
+    """The rows of one of our own tables, with numbers as numbers and n/a as None; a `name` stays text."""
     columns = read_table(path, (required,)).columns
 
     def value(name: str, cell: str) -> Any:
-        quantity = None if name == "name" else split_number(cell)
+        if name == "name":
+            # A region may be called 17, or NA.
+            return cell
+        quantity = split_number(cell)
         return None if is_missing(cell) else quantity[0] if quantity and not quantity[1] else cell
 
     return [{name: value(name, cell) for name, cell in zip(columns, row)} for row in zip(*columns.values())]

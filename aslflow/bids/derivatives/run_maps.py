@@ -1,12 +1,14 @@
 """A finished run's maps and regional means, as plain values with NaN where it has no data."""
 
+from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from aslflow.bids.derivatives.results import Result, read_rows
+from aslflow.bids.derivatives.results import Absence, Result, read_rows
 from aslflow.bids.images import Image, load_mask, load_volume, read_header
 from aslflow.bids.inputs.atlas import Atlas
 from aslflow.bids.text import read_json
@@ -37,6 +39,14 @@ def units_of(result: Result, space: str, name: str) -> str:
     return str(read_json(sidecar).get("Units", "")) if sidecar.exists() else ""
 
 
+def in_usual_units(results: Sequence[Result], units: Sequence[str], words: str) -> tuple[list[Result], list[Absence]]:
+    """The runs that have a quantity, called `words`, in the commonest of their `units`; and the others."""
+    counts = Counter(units)
+    usual = max(sorted(counts), key=counts.__getitem__, default="")
+    others = [Absence(run.name, f"its {words} is not in {usual}") for run, own in zip(results, units) if own != usual]
+    return [run for run, own in zip(results, units) if own == usual], others
+
+
 class RegionReader:
     """An atlas's regional means: from a run's own table, or else from its maps.
 
@@ -58,12 +68,26 @@ class RegionReader:
 
     def means(self, result: Result, columns: dict[str, str]) -> list[dict[str, Any]]:
         """Like `table`, always from the maps."""
-        own = [labels for labels in self._labels if labels.atlas.entities.get("sub") in (None, result.subject)]
-        return own[0].means(result, columns) if own else []
+        labels = self._labels_of(result)
+        return labels.means(result, columns) if labels else []
 
     def space(self, result: Result) -> str:
         """The space in which the run would need maps."""
-        return self._labels[0].space(result) if self._labels else "asl"
+        labels = self._labels_of(result)
+        return labels.space(result) if labels else "asl"
+
+    def _labels_of(self, result: Result) -> "_Labels | None":
+        return next((own for own in self._labels if own.atlas.entities.get("sub") in (None, result.subject)), None)
+
+
+def _images_in(result: Result, space: str) -> list[Path]:
+    """Images on the grid of one of a run's own spaces. The T1w shows its grid even where no map was written on it."""
+    mask = in_space(space, "desc-brain_mask")
+    images = [result.file(f"{mask}.nii.gz")] if result.has(mask) else []
+    if space == "T1w":
+        subject = next(folder for folder in result.stem.parents if folder.name == f"sub-{result.subject}")
+        images += sorted(subject.glob("**/anat/sub-*_desc-preproc_T1w.nii.gz"))
+    return images
 
 
 class _Labels:
@@ -90,8 +114,7 @@ class _Labels:
         if named := self.atlas.space:
             return named
         for space in ("asl", "T1w"):
-            mask = in_space(space, "desc-brain_mask")
-            if result.has(mask) and self._header.shares_grid(read_header(result.file(f"{mask}.nii.gz"))):
+            if any(self._header.shares_grid(read_header(file)) for file in _images_in(result, space)):
                 return space
         self._notes.append(f"The atlas {self.atlas.image.name} is assumed to be in {TEMPLATE} space.")
         return TEMPLATE
