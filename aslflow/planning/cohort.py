@@ -1,6 +1,5 @@
 """Who takes part in a group's results, and why the others do not."""
 
-import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -77,8 +76,7 @@ def read_cohort(bids_dir: Path, output_dir: Path, settings: Settings) -> Cohort:
     exclusions = read_exclusions(settings.exclude, warnings) if settings.exclude else []
     found, left_out = find_results(output_dir, bids_dir, settings)
     names = [name for run in found for name in (run.name, *run.members)] + [row.name for row in left_out]
-    reasons = _excluded_by_file(exclusions, names, warnings)
-    reasons = _with_joint_fits(found, _excluded_by_flags(found, settings), reasons)
+    reasons = _all_reasons(found, settings, _excluded_by_file(exclusions, names, warnings))
     results = [result for result in found if result.name not in reasons]
     left_out += [Absence(result.name, reasons[result.name]) for result in found if result.name in reasons]
     if not results:
@@ -127,10 +125,15 @@ def _excluded_by_file(exclusions: Sequence[Exclusion], names: Sequence[str], war
     return {name: f"excluded by --exclude: {'; '.join(dict.fromkeys(texts))}" for name, texts in reasons.items()}
 
 
-def _excluded_by_flags(results: Sequence[Result], settings: Settings) -> dict[str, str]:
+def _excluding_flags(settings: Settings) -> dict[str, str]:
+    """The flags that leave a run out, each with the option that says so."""
     options = dict.fromkeys(settings.exclude_flags, "--exclude-flags")
     if settings.on_motion == "exclude":
         options["motion"] = "--on-motion exclude"
+    return options
+
+
+def _excluded_by_flags(results: Sequence[Result], options: dict[str, str]) -> dict[str, str]:
     reasons = {}
     for result in results:
         if flags := [flag for flag in result.flags if flag in options]:
@@ -139,14 +142,16 @@ def _excluded_by_flags(results: Sequence[Result], settings: Settings) -> dict[st
     return reasons
 
 
-def _with_joint_fits(results: Sequence[Result], by_flags: dict[str, str], by_file: dict[str, str]) -> dict[str, str]:
+def _all_reasons(results: Sequence[Result], settings: Settings, by_file: dict[str, str]) -> dict[str, str]:
     """All reasons to leave runs out. A joint fit counts in place of its members, unless it holds an excluded one.
 
     A member's flags are about its fit alone, such as a delay too short by itself; only motion spoils the joint fit too.
     """
+    options = _excluding_flags(settings)
+    by_flags = _excluded_by_flags(results, options)
     reasons = by_flags | by_file
     reasons |= {name: f"{by_file[name]}; {by_flags[name]}" for name in by_file.keys() & by_flags.keys()}
-    spoiled = by_file.keys() | {name for name, reason in by_flags.items() if re.search("flagged .*motion", reason)}
+    spoiled = by_file.keys() | {run.name for run in results if "motion" in options and "motion" in run.flags}
     for joint in (result for result in results if result.members):
         if bad := [name for name in joint.members if name in spoiled]:
             reasons.setdefault(joint.name, f"it is a joint fit that includes the excluded {', '.join(bad)}")

@@ -23,7 +23,8 @@ def _some(names: Sequence[str]) -> str:
 
 
 def _by_value(runs: Mapping[str, Sequence[str]]) -> str:
-    return "; ".join(f"{value} in {_some(names)}" for value, names in list(runs.items())[:_NAMED])
+    named = "; ".join(f"{value} in {_some(names)}" for value, names in list(runs.items())[:_NAMED])
+    return named + (f"; and {len(runs) - _NAMED} more values" if len(runs) > _NAMED else "")
 
 
 def _flagged(results: Sequence[Result]) -> list[str]:
@@ -56,6 +57,7 @@ def _differences(results: Sequence[Result]) -> list[str]:
         own = {key: result.sidecar[key] for key in _COMPARED_FACTS if key in result.sidecar}
         for key, value in (result.sidecar.get("Acquisition", {}) | own | constants).items():
             facts.setdefault(key, {}).setdefault(_plain(value), []).append(result.name)
+    # A sidecar gives it, but it is measured in each scan.
     facts.pop("M0Estimate", None)
     return [
         f"The runs differ in {key}, which can pass for a difference in flow: {_by_value(values)}."

@@ -253,3 +253,9 @@ def test_derivatives_of_format_1_open_whole(aslflow, tmp_path):
     )
     assert own_map.max() > 40 and np.array_equal(mean, own_map * load_template().mask)
     assert [row["name"] for row in table(folder / "desc-leftout_participants.tsv")] == ["sub-02"]
+
+
+def test_a_warning_counts_the_values_that_it_has_no_room_for(study, group):
+    for number in range(1, 9):
+        study.run(f"sub-{number}", Acquisition={"LabelingDuration": [number]})
+    assert "6 in sub-6; and 2 more values." in group("--check-only").said
