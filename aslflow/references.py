@@ -1,4 +1,4 @@
-"""The literature that several steps cite. A model keeps the references that are its own."""
+"""The literature that the methods paragraphs cite. A model keeps the references that are its own."""
 
 from typing import NamedTuple
 
@@ -67,6 +67,24 @@ REFERENCES = {
         pages="870-888",
         doi="10.1016/S1053-8119(03)00336-7",
     ),
+    "ashburner2005": Reference(
+        "Ashburner, J. and Friston, K. J.",
+        "Unified segmentation",
+        _NEUROIMAGE,
+        2005,
+        volume="26",
+        pages="839-851",
+        doi="10.1016/j.neuroimage.2005.02.018",
+    ),
+    "asllani2008": Reference(
+        "Asllani, I. and others",
+        "Regression algorithm correcting for partial volume effects in arterial spin labeling MRI",
+        MRM,
+        2008,
+        volume="60",
+        pages="1362-1371",
+        doi="10.1002/mrm.21670",
+    ),
     "avants2008": Reference(
         "Avants, B. B. and others",
         "Symmetric diffeomorphic image registration with cross-correlation: "
@@ -76,6 +94,16 @@ REFERENCES = {
         volume="12",
         pages="26-41",
         doi="10.1016/j.media.2007.06.004",
+    ),
+    "bullmore1999": Reference(
+        "Bullmore, E. T. and others",
+        "Global, voxel, and cluster tests, by theory and permutation, for a difference between two groups of "
+        "structural MR images of the brain",
+        "IEEE Transactions on Medical Imaging",
+        1999,
+        volume="18",
+        pages="32-42",
+        doi="10.1109/42.750253",
     ),
     "buxton1998": Reference(
         "Buxton, R. B. and others",
@@ -159,32 +187,6 @@ REFERENCES = {
         pages="65-73",
         doi="10.1002/mrm.1910340111",
     ),
-    "suzuki2019": Reference(
-        "Suzuki, Y. and others",
-        "A framework for motion correction of background suppressed arterial spin labeling perfusion images "
-        "acquired with simultaneous multi-slice EPI",
-        MRM,
-        2019,
-        doi="10.1002/mrm.27499",
-    ),
-    "ashburner2005": Reference(
-        "Ashburner, J. and Friston, K. J.",
-        "Unified segmentation",
-        _NEUROIMAGE,
-        2005,
-        volume="26",
-        pages="839-851",
-        doi="10.1016/j.neuroimage.2005.02.018",
-    ),
-    "asllani2008": Reference(
-        "Asllani, I. and others",
-        "Regression algorithm correcting for partial volume effects in arterial spin labeling MRI",
-        MRM,
-        2008,
-        volume="60",
-        pages="1362-1371",
-        doi="10.1002/mrm.21670",
-    ),
     "kida2004": Reference(
         "Kida, I. and others",
         "Dynamic imaging of perfusion and oxygenation by functional magnetic resonance imaging",
@@ -220,6 +222,24 @@ REFERENCES = {
         pages="16-27",
         doi="10.1002/cmr.a.10050",
     ),
+    "smith2009": Reference(
+        "Smith, S. M. and Nichols, T. E.",
+        "Threshold-free cluster enhancement: addressing problems of smoothing, threshold dependence and "
+        "localisation in cluster inference",
+        _NEUROIMAGE,
+        2009,
+        volume="44",
+        pages="83-98",
+        doi="10.1016/j.neuroimage.2008.03.061",
+    ),
+    "suzuki2019": Reference(
+        "Suzuki, Y. and others",
+        "A framework for motion correction of background suppressed arterial spin labeling perfusion images "
+        "acquired with simultaneous multi-slice EPI",
+        MRM,
+        2019,
+        doi="10.1002/mrm.27499",
+    ),
     "teeuwisse2014": Reference(
         "Teeuwisse, W. M. and others",
         "Time-encoded pseudocontinuous arterial spin labeling: "
@@ -229,6 +249,15 @@ REFERENCES = {
         volume="72",
         pages="1712-1722",
         doi="10.1002/mrm.25083",
+    ),
+    "winkler2014": Reference(
+        "Winkler, A. M. and others",
+        "Permutation inference for the general linear model",
+        _NEUROIMAGE,
+        2014,
+        volume="92",
+        pages="381-397",
+        doi="10.1016/j.neuroimage.2014.01.060",
     ),
     "wong1997": Reference(
         "Wong, E. C. and others",

@@ -11,8 +11,10 @@ from playwright.sync_api import sync_playwright
 
 from aslflow.bids.derivatives.writing import write_table
 from aslflow.methods.models import all_models
-from aslflow.reports.citations import REFERENCES
+from aslflow.references import REFERENCES
+from aslflow.reports import plots
 from aslflow.reports.drawing import Mosaic
+from aslflow.reports.pages import number
 from tests.support import EXAMPLES, ROOT, copy_example, plain_run, series_of, table
 
 MARKUP = "<img src=x onerror=alert(1)>"
@@ -109,9 +111,20 @@ def test_no_cell_can_become_a_formula(tmp_path):
     ]
 
 
+@pytest.mark.parametrize(
+    "value, text", [(2.346e-5, "2.35e-05"), (0.001234, "0.00123"), (999.7, "1000"), (-1e-17, "0"), (12345.6, "12346")]
+)
+def test_a_page_gives_three_digits_of_a_number_of_any_size(value, text):
+    assert number(value) == text
+
+
+def test_a_conditions_name_is_not_taken_for_a_missing_value(tmp_path):
+    columns = plots._columns(write_table(tmp_path / "design.tsv", [{"pain/anger": 1.0}, {"pain/anger": None}]))
+    assert list(columns) == ["pain/anger"] and np.array_equal(columns["pain/anger"], [1, np.nan], equal_nan=True)
+
+
 def test_every_citation_has_its_reference():
-    lists = ("references.py", "group_methods.py")
-    source = "".join(file.read_text() for file in (ROOT / "aslflow").rglob("*.py") if file.name not in lists)
+    source = "".join(file.read_text() for file in (ROOT / "aslflow").rglob("*.py") if file.name != "references.py")
     assert set(re.findall(r"\b([a-z]+(?:19|20)\d\d)\b", source)) == set(REFERENCES).union(
         *(model.references for model in all_models().values())
     )

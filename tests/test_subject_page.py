@@ -144,6 +144,13 @@ def test_results_of_the_first_release_get_the_viewer(tmp_path):
         assert "mL/100g/min" in click(page, 0.5, 0.5)
 
 
+def test_a_table_that_was_removed_does_not_cost_the_page(aslflow):
+    root = aslflow(EXAMPLES / "kim").root
+    next(root.glob("sub-01/perf/*_clusters.tsv")).unlink()
+    write_subject_page(root, "01")
+    assert "Flow activation: stimulus" in (root / "sub-01.html").read_text()
+
+
 def test_a_chart_places_its_points_by_its_ticks_keeps_spikes_and_leaves_text_as_text(tmp_path):
     values = np.zeros(30_000)
     values[12_345] = 10

@@ -14,6 +14,8 @@ _STATED = {
     "PartitionCoefficient": "partition coefficient {} mL/g",
     "LabelingEfficiency": "labelling efficiency {}",
 }
+# Code holds users' words, in which a level such as `site[@home]` cites nothing.
+_CODE_OR_CITATION = re.compile(r"`(?P<code>[^`]*)`|\[(?P<keys>@[^\]]+)\]")
 
 
 def paragraph(entry: Mapping[str, Any]) -> str:
@@ -39,12 +41,17 @@ def cited(paragraphs: Sequence[str]) -> dict[str, Reference]:
     """The references that the paragraphs cite, by key."""
     of_models = {key: paper for model in all_models().values() for key, paper in model.references.items()}
     known = RETIRED | REFERENCES | of_models
-    return {key: known[key] for key in sorted(set(re.findall(r"@(\w+)", " ".join(paragraphs))))}
+    citations = [found["keys"] or "" for text in paragraphs for found in _CODE_OR_CITATION.finditer(text)]
+    return {key: known[key] for key in sorted(set(re.findall(r"@(\w+)", " ".join(citations))))}
 
 
 def spelled_out(text: str) -> str:
-    """A paragraph with its citations as authors and years."""
-    return re.sub(r"\[(@[^\]]+)\]", lambda found: f"({'; '.join(r.short for r in cited([found[1]]).values())})", text)
+    """A paragraph as plain text, with its citations as authors and years."""
+
+    def plain(found: re.Match[str]) -> str:
+        return f"({'; '.join(paper.short for paper in cited([found[0]]).values())})" if found["keys"] else found["code"]
+
+    return _CODE_OR_CITATION.sub(plain, text)
 
 
 def bibtex(references: Mapping[str, Reference]) -> str:

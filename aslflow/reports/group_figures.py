@@ -107,14 +107,13 @@ def contrast_maps(finding: Finding, record: Record) -> Iterator[Picture]:
     )
     significant = logp > np.float32(-np.log10(ALPHA))
     caption = f"In {space.name} space, without a threshold. Green outlines a corrected p under {ALPHA}, two-sided."
-    mosaic = Mosaic(space.mask, space.affine, slices=7)
-    for title, volume, end, units in (
-        ("Effect", effect, limit(effect[z != 0], 99.5), finding.units.split(" to ")[0] or "effect"),
-        ("z", z, _Z_SHOWN, "z"),
+    units = finding.units.split(" to ")[0] or "effect"
+    for title, volume, end, label, mosaic in (
+        ("Effect", effect, limit(effect[z != 0], 99.5), units, Mosaic(space.mask, space.affine, slices=7)),
+        ("z", z, _Z_SHOWN, "z", Mosaic(space.mask, space.affine)),
     ):
-        layer = Layer(np.where(z != 0, volume, np.nan), "RdBu_r", -end, end, units)
-        drawn = mosaic if title == "Effect" else Mosaic(space.mask, space.affine)
-        path = drawn.draw(f"{stem}_{title}", [_anatomy(space), layer], [(significant, "#00c000")])
+        layer = Layer(np.where(z != 0, volume, np.nan), "RdBu_r", -end, end, label)
+        path = mosaic.draw(f"{stem}_{title}", [_anatomy(space), layer], [(significant, "#00c000")])
         yield Picture(Path(path), title, caption)
 
 

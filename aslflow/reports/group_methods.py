@@ -6,40 +6,9 @@ from aslflow import __version__
 from aslflow.methods.statistics import clusters
 from aslflow.methods.statistics.inference import ALPHA, MIN_COVERAGE
 from aslflow.planning.group_tests import Finding, PlannedTest
-from aslflow.reports.citations import Reference, bibtex
+from aslflow.reports.citations import bibtex, cited
 from aslflow.settings import Settings
 
-_REFERENCES = {
-    "bullmore1999": Reference(
-        "Bullmore, E. T. and others",
-        "Global, voxel, and cluster tests, by theory and permutation, for a difference between two groups of "
-        "structural MR images of the brain",
-        "IEEE Transactions on Medical Imaging",
-        1999,
-        volume="18",
-        pages="32-42",
-        doi="10.1109/42.750253",
-    ),
-    "smith2009": Reference(
-        "Smith, S. M. and Nichols, T. E.",
-        "Threshold-free cluster enhancement: addressing problems of smoothing, threshold dependence and "
-        "localisation in cluster inference",
-        "NeuroImage",
-        2009,
-        volume="44",
-        pages="83-98",
-        doi="10.1016/j.neuroimage.2008.03.061",
-    ),
-    "winkler2014": Reference(
-        "Winkler, A. M. and others",
-        "Permutation inference for the general linear model",
-        "NeuroImage",
-        2014,
-        volume="92",
-        pages="381-397",
-        doi="10.1016/j.neuroimage.2014.01.060",
-    ),
-}
 _SCORES = {
     "voxel": "the largest statistic of any voxel",
     "cluster": f"the largest mass of any cluster of |z| > {clusters.CLUSTER_FORMING_Z} [@bullmore1999]",
@@ -86,7 +55,7 @@ def paragraph(findings: Sequence[Finding], settings: Settings) -> str:
 
 def _model_sentences(test: PlannedTest, settings: Settings) -> list[str]:
     scans = sum(map(len, test.rows))
-    model = "a one-sample test" if len(test.weights) == 1 else f"the linear model “`{test.design.formula}`”"
+    model = "a one-sample test" if len(test.weights) == 1 else f"the linear model “{_literal(test.design.formula)}”"
     sentences = [
         f"With aslflow {__version__}, {scans} scans of {test.design.subjects.max() + 1} subjects were analysed for "
         f"{test.quantity.words} by {model}."
@@ -99,7 +68,7 @@ def _model_sentences(test: PlannedTest, settings: Settings) -> list[str]:
         how = f" within the {test.hypothesis.people} subjects who had repeated scans, with an intercept for each"
     else:
         how = " on each subject's mean" if len(test.rows) > test.hypothesis.people else ""
-    return [*sentences, f"The contrast ({test.meaning}) was tested{how}, two-sided."]
+    return [*sentences, f"The contrast ({_literal(test.meaning)}) was tested{how}, two-sided."]
 
 
 def _permutation_sentence(finding: Finding, settings: Settings) -> str:
@@ -110,19 +79,12 @@ def _permutation_sentence(finding: Finding, settings: Settings) -> str:
     return f"Corrected p values came from {count} {kind} of whole subjects{nuisance} [@winkler2014]."
 
 
-def spelled_out(text: str) -> str:
-    """A paragraph as plain text, with its citations as authors and years."""
-    for key, reference in _REFERENCES.items():
-        text = text.replace(f"[@{key}]", f"({reference.short})")
-    return text.replace("`", "")
-
-
-def cited(text: str) -> dict[str, Reference]:
-    """The references that a text cites."""
-    return {key: reference for key, reference in _REFERENCES.items() if f"[@{key}]" in text}
+def _literal(text: str) -> str:
+    """Users' words as Markdown's code, in which nothing is markup or a citation."""
+    return "`" + " ".join(text.replace("`", "'").split()) + "`"
 
 
 def documents(findings: Sequence[Finding], settings: Settings) -> tuple[str, str]:
     """All tests' paragraphs as Markdown, and their references as BibTeX."""
     text = "\n".join(f"## {title(own[0].test)}\n\n{paragraph(own, settings)}\n" for own in by_test(findings))
-    return text, bibtex(cited(text))
+    return text, bibtex(cited([text]))

@@ -14,7 +14,7 @@ from aslflow.methods.statistics.inference import ALPHA
 from aslflow.planning.cohort import Cohort
 from aslflow.planning.group_tests import Finding
 from aslflow.record import Record
-from aslflow.reports import group_figures, group_methods
+from aslflow.reports import citations, group_figures, group_methods
 from aslflow.reports.group_summary import level_summary, subject_means, summary
 from aslflow.reports.pages import MEASURES, write_page
 
@@ -124,8 +124,8 @@ def _test(findings: Sequence[Finding], number: int, cohort: Cohort, record: Reco
         "design": group_figures.design_matrix(test, f"design-{number}"),
         "maps": [(list(group_figures.contrast_maps(finding, record)), finding.rows) for finding in in_maps],
         "regions": [_intervals(finding) for finding in findings if not finding.place.startswith("space-")],
-        "methods": group_methods.spelled_out(methods),
-        "references": list(group_methods.cited(methods).values()),
+        "methods": citations.spelled_out(methods),
+        "references": list(citations.cited([methods]).values()),
     }
 
 

@@ -27,15 +27,10 @@ class Embedded(NamedTuple):
 
 def ever_smaller(files: Sequence[Path]) -> Iterator[dict[Path, Embedded]]:
     """The pictures as they are, and then smaller each time."""
-    yield {file: _whole(file) for file in files}
+    whole = {file: Embedded(embedded(file)) for file in files}
+    yield whole
     for share in _SHRINKING:
-        yield {file: _whole(file) if file.suffix == ".svg" else _shrunk(file, share) for file in files}
-
-
-def _whole(file: Path) -> Embedded:
-    if file.suffix == ".svg":
-        return Embedded(f"data:image/svg+xml;base64,{base64.b64encode(file.read_bytes()).decode()}")
-    return Embedded(embedded(file))
+        yield {file: whole[file] if file.suffix == ".svg" else _shrunk(file, share) for file in files}
 
 
 def _shrunk(file: Path, share: float) -> Embedded:

@@ -9,7 +9,7 @@ import jinja2
 
 from aslflow import __version__
 from aslflow.bids.derivatives.writing import write_text
-from aslflow.doubts import FLAGS, explained_flags
+from aslflow.doubts import explained_flags
 
 MEASURES = {
     "gm_att": ("Grey-matter transit time", "s"),
@@ -49,19 +49,21 @@ MEASURES = {
 
 
 def number(value: Any) -> str:
-    """A value to three significant digits."""
+    """A value to three significant digits, or whole if it has more."""
     if isinstance(value, list):
         return ", ".join(map(number, value))
+    if value is None or value != value:
+        return "n/a"
     if isinstance(value, float):
-        return "n/a" if value != value else f"{value:.0f}" if abs(value) >= 1000 else f"{round(value, 4) + 0:.3g}"
-    return "n/a" if value is None else str(value)
+        # Rounding errors show as 0, and without a sign; an effect per mm³ of brain is far above them.
+        return f"{value:.0f}" if abs(value) >= 100 else f"{round(value, 12) + 0:.3g}"
+    return str(value)
 
 
 def embedded(path: Path) -> str:
     """A picture as a data URL."""
-    return (
-        f"data:image/{'png' if path.suffix == '.png' else 'jpeg'};base64,{base64.b64encode(path.read_bytes()).decode()}"
-    )
+    kind = {".png": "png", ".svg": "svg+xml"}.get(path.suffix, "jpeg")
+    return f"data:image/{kind};base64,{base64.b64encode(path.read_bytes()).decode()}"
 
 
 @cache
@@ -70,7 +72,6 @@ def _environment() -> jinja2.Environment:
     environment.filters |= {"number": number, "embedded": embedded}
     environment.globals |= {
         "version": __version__,
-        "FLAGS": FLAGS,
         "explained_flags": explained_flags,
         "MEASURES": MEASURES,
     }

@@ -22,10 +22,9 @@ _NAME_ROOM = 220
 
 
 def _columns(path: str) -> dict[str, Array]:
-    header, *rows = (
-        line.split("\t") for line in Path(path).read_text(encoding="utf-8").replace("n/a", "nan").splitlines()
-    )
-    return dict(zip(header, np.array(rows, dtype=float).T))
+    header, *lines = Path(path).read_text(encoding="utf-8").splitlines()
+    rows = [line.replace("n/a", "nan").split("\t") for line in lines]
+    return dict(zip(header.split("\t"), np.array(rows, dtype=float).T))
 
 
 def motion(record: Record) -> Iterator[Shown]:

@@ -71,24 +71,29 @@ def _flow(entry: dict[str, Any], output_dir: Path, viewer_voxels: int) -> dict[s
 
 
 def _section(entry: dict[str, Any], output_dir: Path) -> dict[str, Any]:
-    tables = []
-    for file in entry["Outputs"] if entry["Status"] == "done" else ():
-        for ending in (ending for ending in _TABLES if file.endswith(ending)):
-            header, *rows = (line.split("\t") for line in (output_dir / file).read_text(encoding="utf-8").splitlines())
-            contrast = file.partition("_contrast-")[2].partition("_")[0]
-            shown = [[_rounded(cell) for cell in row] for row in rows[:_MOST_ROWS]]
-            tables.append(
-                {
-                    "title": f"{_TABLES[ending]}: {contrast}" if contrast else _TABLES[ending],
-                    "header": header,
-                    "rows": shown,
-                    "more": len(rows) - len(shown),
-                }
-            )
+    files = [output_dir / name for name in entry["Outputs"]] if entry["Status"] == "done" else []
+    tables = [
+        _table(file, title)
+        for file in files
+        for ending, title in _TABLES.items()
+        if file.name.endswith(ending) and file.exists()
+    ]
     return entry | {"Heading": _KINDS[entry["Kind"]], "Tables": tables}
 
 
-def _rounded(cell: str) -> float | str:
+def _table(file: Path, title: str) -> dict[str, Any]:
+    header, *rows = (line.split("\t") for line in file.read_text(encoding="utf-8").splitlines())
+    contrast = file.name.partition("_contrast-")[2].partition("_")[0]
+    shown = [[_number_or_text(cell) for cell in row] for row in rows[:_MOST_ROWS]]
+    return {
+        "title": f"{title}: {contrast}" if contrast else title,
+        "header": header,
+        "rows": shown,
+        "more": len(rows) - len(shown),
+    }
+
+
+def _number_or_text(cell: str) -> float | str:
     try:
         return float(cell)
     except ValueError:

@@ -259,3 +259,13 @@ def test_a_warning_counts_the_values_that_it_has_no_room_for(study, group):
     for number in range(1, 9):
         study.run(f"sub-{number}", Acquisition={"LabelingDuration": [number]})
     assert "6 in sub-6; and 2 more values." in group("--check-only").said
+
+
+def test_users_words_stay_words_in_the_methods(study, group):
+    study.participants(place=["@home", "<b>`ward`"] * 3)
+    for number in range(1, 7):
+        study.run(f"sub-{number}")
+    root = group("--group-formula", "place").root
+    methods = (root / "group/desc-methods_group.md").read_text()
+    assert "The contrast (`place[@home] − place[<b>'ward']`)" in methods
+    assert "The contrast (place[@home] − " in (root / "group.html").read_text()
