@@ -8,8 +8,8 @@ from scipy import stats
 
 from aslflow.simulate import cohorts
 from tests.group.null_cohorts import false_findings
-from tests.group.study import BRAIN, LABELS, SIGNIFICANT, SPACE
-from tests.support import TEMPLATE, load, shared, table
+from tests.group.study import AFFINE, BRAIN, LABELS, SIGNIFICANT, SPACE
+from tests.support import TEMPLATE, load, save, shared, table
 from tests.test_anatomy import POSITIONS
 
 PAIRED = ("--group-formula", "session", "--group-contrast", "rise=drug-placebo")
@@ -150,3 +150,64 @@ def test_a_template_that_is_missing_names_the_command_that_fetches_it(study, gro
     study.run("sub-1")
     monkeypatch.setenv("TEMPLATEFLOW_HOME", str(study.root))
     assert "aslflow-fetch Coarse" in group(status=2).said and not (study.out / "group").exists()
+
+
+def test_a_slope_between_two_values_is_not_called_their_difference(study, group):
+    study.participants(dose=[0, 10] * 3)
+    for number in range(6):
+        study.run(f"sub-{number + 1}", 50 + 20 * (number % 2) + study.noise(0.01))
+    group("--group-formula", "dose")
+    assert study.statmap("dose", "effect")[BRAIN] == approx(20 / 10, abs=0.01)
+    assert study.sidecar("dose")["Description"].endswith(": 0.1 × dose[10] − 0.1 × dose[0]")
+
+
+def test_beside_a_category_the_intercept_is_called_its_reference_levels_mean(study, group):
+    study.participants(arm=["control", "intercepted"] * 3)
+    for number in range(6):
+        study.run(f"sub-{number + 1}", 50 + 20 * (number % 2) + study.noise(0.01))
+    group("--group-formula", "arm", "--group-contrast", "level=intercept", "arm")
+    assert study.statmap("level", "effect")[BRAIN] == approx(50, abs=0.05)
+    assert study.sidecar("level")["Description"].endswith(": the mean (where arm is control)")
+    assert study.sidecar("arm")["Description"].endswith(": arm[intercepted] − arm[control]")
+
+
+def test_numbers_that_the_formula_takes_as_a_category_get_their_summaries(study, group):
+    study.participants(site=[1, 2] * 3)
+    for number, cbf in enumerate((40, 61, 42, 63, 44, 65), 1):
+        study.run(f"sub-{number}", cbf)
+    rows = table(group("--group-formula", "C(site)").root / "group/desc-levels_cbf.tsv")
+    assert {row["level"]: float(row["mean"]) for row in rows} == {"1": 42, "2": 63}
+
+
+def test_regional_tests_never_pool_relative_with_absolute_flow(study, group):
+    """Without an M0, the flow of pure grey matter is relative too, under the same name."""
+    study.participants(group="aaabbbb")
+    for number, flow in enumerate((70, 71, 72, 60, 61, 62, 1.3), 1):
+        study.run(f"sub-{number}", maps={"desc-pvGM_cbf": flow})
+        row = f"1\tNA\t{flow if flow > 2 else 'n/a'}\t{flow}"
+        name = f"sub-{number}/perf/sub-{number}_atlas-Own_cbf.tsv"
+        (study.out / name).write_text(f"index\tname\tmean_cbf\tmean_pvgm_cbf\n{row}\n")
+    (study.out / f"sub-7/perf/sub-7_{SPACE}_desc-pvGM_cbf.json").write_text('{"Units": "relative"}')
+    found = group("--group-formula", "group")
+    (row,) = table(found.root / "group/atlas-Own_contrast-group_desc-pvGM_stats.tsv")
+    assert (row["name"], row["n"], float(row["effect"])) == ("NA", "6", approx(61 - 71))
+    assert "sub-7 is left out: it has no CBF in the regions of Own" in found.said
+
+
+def test_an_atlas_on_the_grid_of_a_t1w_is_not_taken_for_the_templates(study, group):
+    study.run("sub-1_ses-a")
+    save(study.out / "sub-1/ses-a/anat/sub-1_ses-a_desc-preproc_T1w.nii.gz", BRAIN[1:], AFFINE)
+    atlas = save(study.bids / "sub-1_atlas-Own_dseg.nii.gz", LABELS[1:], AFFINE)
+    said = group("--atlas", atlas, status=1).said
+    assert "or maps in T1w space" in said and "is assumed to be in" not in said
+
+
+def test_regional_task_effects_come_from_the_runs_that_have_the_atlass_space(study, group):
+    name = "contrast-go_desc-perfusion_stat-effect_statmap"
+    for number in range(1, 8):
+        study.run(f"sub-{number}_task-a", maps={name: number * LABELS})
+    for file in study.out.glob(f"sub-[4-7]/perf/*{name}*"):
+        file.rename(file.with_name(file.name.replace(f"{SPACE}_", "")))
+    said = group("--atlas", study.atlas()).said
+    assert study.regional("go", "effect") == approx([2, 4, 6, 8])
+    assert "sub-4_task-a is left out: it has no go, perfusion in the regions of Quarters" in said
