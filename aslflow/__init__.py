@@ -1,6 +1,6 @@
 """Blood flow, transit time and task activation from arterial spin labelling MRI."""
 
-__version__ = "0.2.0"
+__version__ = "0.2.1"
 
 from aslflow.errors import InputError
 from aslflow.settings import Settings

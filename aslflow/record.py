@@ -1,12 +1,17 @@
 """What the steps of one analysis made, measured and assumed. Each step extends the record of the last."""
 
 import copy
+import json
 from dataclasses import dataclass, field
 from typing import Any, TypedDict
 
 from aslflow import __version__
 from aslflow.doubts import Doubt, sentence
 from aslflow.errors import InputError, RunExcluded
+
+# These travel as text. Nipype visits each item of a list some ten times in every step, which would cost a long
+# series a tenth of its time.
+_PACKED = ("motion", "curve")
 
 
 class MotionTrace(TypedDict, total=False):
@@ -112,11 +117,12 @@ class Record:
     @classmethod
     def from_dict(cls, content: dict[str, Any] | None) -> "Record":
         """A copy of a record that was passed between steps."""
-        return cls(**copy.deepcopy(content or {}))
+        fields = copy.deepcopy(content or {})
+        return cls(**fields | {name: json.loads(fields[name]) for name in _PACKED if name in fields})
 
     def as_dict(self) -> dict[str, Any]:
         """The form in which Nipype sees the files inside."""
-        return dict(vars(self))
+        return vars(self) | {name: json.dumps(getattr(self, name)) for name in _PACKED}
 
     def add_file(self, name: str, path: str, units: str | None, description: str, resample: bool = False) -> str:
         """Add an output; one with `resample` is also wanted in the other spaces."""

@@ -13,13 +13,15 @@ from aslflow.bids import find_runs
 from aslflow.methods import Acquisition, Constants
 from aslflow.simulate import experiments
 from aslflow.simulate.dataset import Dataset
-from aslflow.simulate.experiments import RAT_BLOCKS, RAT_SLICE, rat_flow, stimulated_rat
+from aslflow.simulate.experiments import RAT_SLICE, rat_flow, stimulated_rat
 from aslflow.workflows import init_asl_wf
 from tests.support import EXAMPLES, copy_example, edit, load, save, table, truth
 
 RUN = "sub-01_task-paw"
 FAST = (experiments.fast_casl, ("--deconvolve", "--t1-tissue", 1.8), "desc-timeseries_cbf", 0.108)
 DUAL = (experiments.dual_flip, ("--dual-flip",), "desc-delta_cbf", 0.5)
+# Onsets and durations (s).
+RAT_BLOCKS = ((20.0, 4.0), (50.0, 8.0), (85.0, 16.0), (130.0, 32.0))
 TRUE_CHANGE = 0.6 * 80
 
 

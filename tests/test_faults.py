@@ -14,6 +14,7 @@ import pytest
 from pytest import approx
 
 from aslflow import InputError
+from aslflow.anatomy import engine
 from aslflow.bids.derivatives import store
 from aslflow.interfaces import ProcessT1w, Subtract
 from aslflow.interfaces.publishing import ReportSubject
@@ -85,6 +86,35 @@ def test_a_t1w_that_kills_its_worker_is_tried_again_next_time(aslflow, monkeypat
     assert found.quality()["flags"] == {"anatomy_failed"} and "killed" in found.said
     monkeypatch.setattr(ProcessT1w, "_run", refuse)
     assert "tried again" in aslflow(EXAMPLES / "anatomy").said
+
+
+def test_a_spare_core_changes_no_image_even_if_its_helper_is_killed(aslflow, tmp_path, monkeypatch):
+    def images(output, cores):
+        found = aslflow(EXAMPLES / "anatomy", "--nprocs", cores, output=output)
+        assert not found.quality()["flags"]
+        return {file.name: file.read_bytes() for file in found.files(".nii.gz")}
+
+    def die_the_first_time(*arguments):
+        if not (tmp_path / "killed").exists():
+            (tmp_path / "killed").touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return write_affine(*arguments)
+
+    alone, write_affine = images("alone", 1), engine.write_affine
+    assert images("helped", 2) == alone
+    monkeypatch.setattr(engine, "write_affine", die_the_first_time)
+    assert images("bereft", 2) == alone and (tmp_path / "killed").exists()
+
+
+def test_no_process_outlives_a_killed_command(tmp_path):
+    process = start(EXAMPLES / "anatomy", tmp_path / "out", "--nprocs", "2")
+    while not _appeared(tmp_path / "out", "**/t1w"):
+        assert process.poll() is None
+        time.sleep(0.01)
+    process.kill()
+    # The worker and its helper share the command's output, which so ends only with the last of them.
+    process.communicate(timeout=30)
+    assert not list(tmp_path.glob("out/sub-01/anat/*"))
 
 
 def test_results_outlive_content_that_datalad_has_dropped(aslflow, tmp_path):

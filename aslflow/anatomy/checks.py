@@ -9,7 +9,9 @@ from aslflow.anatomy import engine
 from aslflow.anatomy.template import AFFINE, SHAPE, load_template
 from aslflow.bids.images import Image
 from aslflow.doubts import Doubt
-from aslflow.methods.grid import Array, grid_points, inside, sample, sample_each, smooth_within, transform_points
+from aslflow.methods.filters import smooth_within
+from aslflow.methods.grid import Array, grid_points, inside, transform_points
+from aslflow.methods.sampling import sample, sample_each
 from aslflow.methods.tissue.fractions import Levels
 
 # Wider than healthy brains vary from the second year to old age: the mask's volume (L), grey matter's share of

@@ -11,21 +11,20 @@ import numpy as np
 from aslflow.anatomy.template import AFFINE, load_template
 from aslflow.bids.images import Image
 from aslflow.errors import InputError
+from aslflow.methods.filters import smooth_within
 from aslflow.methods.grid import (
     Array,
-    average_onto,
     bounding_box,
-    dilate,
     divide,
     extent,
     inside,
     is_human_sized,
-    sample,
-    smooth_within,
     transform_points,
     translation,
     voxel_sizes,
 )
+from aslflow.methods.morphology import dilate
+from aslflow.methods.sampling import average_onto, sample
 from aslflow.methods.tissue import t1w_head
 from aslflow.methods.tissue.head_pose import Pose, PoseFit, Samples, centroid
 
@@ -93,8 +92,8 @@ def fit_to_t1w(
 
 
 def is_thin(brain: Image) -> bool:
-    """Whether a mask is a slab that shows too little of the head to register."""
-    return bool(extent(brain.data, brain.zooms).min() < THINNEST_SLAB)
+    """Whether a mask is a slab that shows too little of the head to register. Two slices say nothing of a tilt."""
+    return min(brain.data.shape) <= 2 or bool(extent(brain.data, brain.zooms).min() < THINNEST_SLAB)
 
 
 def register_to_template(images: Sequence[Array], brain: Image) -> Array:
@@ -132,7 +131,7 @@ def register_to_r1_map(images: Sequence[Array], brain: Image, r1: Image) -> Arra
     scale = 1.0 if is_human_sized(brain.data, brain.zooms) else _ADULT_BRAIN / extent(brain.data, brain.zooms).max()
     enlarge = np.diag([scale, scale, scale, 1.0])
     brain, r1 = Image(brain.data, enlarge @ brain.affine), Image(r1.data, enlarge @ r1.affine)
-    if not known.any() or min(_thickness(brain), _thickness(Image(known, r1.affine))) < THINNEST_SLAB:
+    if not known.any() or is_thin(brain) or is_thin(Image(known, r1.affine)):
         raise InputError("it or the ASL series is too thin to register", "acquire both without moving the head")
     maps, affine = _r1_classes(r1)
     channels = _channels(images, brain)
@@ -148,11 +147,6 @@ def register_to_r1_map(images: Sequence[Array], brain: Image, r1: Image) -> Arra
     if np.linalg.norm(moved - points, axis=0).mean() < 0.25 * brain.zooms.min():
         return np.eye(4)
     return np.linalg.inv(enlarge) @ pose.matrix @ enlarge
-
-
-def _thickness(mask: Image) -> float:
-    """The mask's least extent (mm); 0 for one or two slices, which say nothing of a tilt."""
-    return float(extent(mask.data, mask.zooms).min()) if min(mask.data.shape) > 2 else 0.0
 
 
 def _r1_classes(r1: Image) -> tuple[list[Array], Array]:

@@ -8,7 +8,9 @@ import numpy as np
 from aslflow.anatomy.template import AFFINE, load_template
 from aslflow.bids.images import Image
 from aslflow.errors import InputError
-from aslflow.methods.grid import Array, dilate, is_human_sized, sample, transform_points, translation
+from aslflow.methods.grid import Array, is_human_sized, transform_points, translation
+from aslflow.methods.morphology import dilate
+from aslflow.methods.sampling import sample
 from aslflow.methods.tissue import t1w_head
 from aslflow.methods.tissue.head_pose import PoseFit, Samples, centroid
 

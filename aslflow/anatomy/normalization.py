@@ -9,7 +9,8 @@ from aslflow.anatomy import engine
 from aslflow.anatomy.spaces import Space, load_space
 from aslflow.anatomy.template import AFFINE, load_template
 from aslflow.bids.images import Image
-from aslflow.methods.grid import Array, dilate, grid_points, translation
+from aslflow.methods.grid import Array, grid_points, translation
+from aslflow.methods.morphology import dilate
 from aslflow.methods.tissue import t1w_head
 from aslflow.methods.tissue.head_pose import PoseFit, Samples, centroid
 from aslflow.settings import TEMPLATE

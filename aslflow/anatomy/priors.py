@@ -7,7 +7,10 @@ import numpy as np
 from scipy import ndimage
 
 from aslflow.anatomy.template import AFFINE, SHAPE, load_template
-from aslflow.methods.grid import Array, distance_to, sample_each, smooth, transform_points
+from aslflow.methods.filters import smooth
+from aslflow.methods.grid import Array, transform_points
+from aslflow.methods.morphology import distance_to
+from aslflow.methods.sampling import sample_each
 from aslflow.methods.tissue.mixture import OTHER
 from aslflow.threads import thread_map
 

@@ -18,7 +18,9 @@ from aslflow.anatomy.spaces import load_space
 from aslflow.anatomy.template import AFFINE, SHAPE, load_template
 from aslflow.bids.images import Image
 from aslflow.errors import InputError
-from aslflow.methods.grid import Array, bounding_box, dilate, grid_points, resample_linearly, voxel_sizes
+from aslflow.methods.grid import Array, bounding_box, grid_points, voxel_sizes
+from aslflow.methods.morphology import dilate
+from aslflow.methods.sampling import resample_linearly
 from aslflow.methods.tissue import brain_outline, full_resolution, t1w_head
 from aslflow.methods.tissue.fractions import Expectation, Levels, pure_levels
 from aslflow.methods.tissue.mixture import DEEP, FLUID, GRAY, WHITE, Mixture, fit_mixture

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from aslflow.bids.images import load_volume
-from aslflow.methods.grid import Array, fill_holes
+from aslflow.methods.grid import Array
+from aslflow.methods.morphology import fill_holes
 from aslflow.threads import thread_map
 
 SHAPE = (99, 117, 95)

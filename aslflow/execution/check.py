@@ -10,7 +10,7 @@ from aslflow.bids.inputs.dataset import read_subject
 from aslflow.bids.inputs.run import Run
 from aslflow.doubts import explained_flags
 from aslflow.errors import InputError
-from aslflow.execution.outcome import Command, Outcome
+from aslflow.execution.outcome import Command, Outcome, analysis_name
 from aslflow.methods.expressions import split_contrast
 from aslflow.methods.task.design import task_design
 from aslflow.planning.dual_flip import plan_dual_flip
@@ -38,8 +38,7 @@ def check_subject(command: Command, label: str) -> list[Outcome]:
 
 
 def _name(destination: Destination) -> str:
-    """As the closing list of a real run has it."""
-    return Outcome.of({"Name": destination.name, "Kind": destination.kind, "Status": "ready", "Error": ""}).name
+    return analysis_name(destination.name, destination.kind)
 
 
 def _names(destinations: Iterable[Destination]) -> str:

@@ -46,7 +46,7 @@ class Outcome:
     @classmethod
     def of(cls, entry: Mapping[str, Any]) -> "Outcome":
         """The outcome that a log entry tells."""
-        name = entry["Name"] + {"combined": " (all runs)", "dualflip": DUAL_FLIP}.get(entry["Kind"], "")
+        name = analysis_name(entry["Name"], entry["Kind"])
         if entry["Status"] != "done":
             return cls(name, entry["Status"], entry["Error"])
         measures, constants = entry["Measures"], entry["Constants"]
@@ -64,6 +64,11 @@ class Outcome:
         return cls(
             name, status, message, tuple(entry["Assumptions"]), ", ".join(defaults), tuple(explained_flags(entry))
         )
+
+
+def analysis_name(name: str, kind: str) -> str:
+    """What the closing list calls an analysis of this kind."""
+    return name + {"combined": " (all runs)", "dualflip": DUAL_FLIP}.get(kind, "")
 
 
 def _short(value: Any) -> str:

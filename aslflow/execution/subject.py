@@ -11,7 +11,7 @@ from aslflow.bids.derivatives.description import describe_dataset
 from aslflow.bids.derivatives.store import Destination
 from aslflow.bids.inputs.dataset import read_subject
 from aslflow.errors import InputError, explain
-from aslflow.execution.outcome import Command, Outcome
+from aslflow.execution.outcome import Command, Outcome, analysis_name
 from aslflow.planning.subject import Combination, FlipAnalysis, SubjectPlan, T1wAnalysis, plan_subject
 from aslflow.record import Record
 
@@ -30,6 +30,7 @@ def process_subject(
     folder = command.output_dir / f"sub-{label}"
     if not (plan.destinations or folder.exists()):
         return []
+    # Publishing does this too, but there may be nothing to publish: the raw dataset may just have moved.
     describe_dataset(command.output_dir, command.bids_dir)
     (folder / "log").mkdir(parents=True, exist_ok=True)
     with FileLock(folder / "log" / ".lock"):
@@ -128,9 +129,7 @@ def _outcomes(plan: SubjectPlan, faults: Mapping[str, InputError]) -> list[Outco
 
     def outcome(destination: Destination) -> Outcome:
         if error := errors.get(destination.key):
-            return Outcome.of(
-                {"Name": destination.name, "Kind": destination.kind, "Status": "failed", "Error": str(error)}
-            )
+            return Outcome(analysis_name(destination.name, destination.kind), "failed", str(error))
         return Outcome.of(store.read_entry(destination.log))
 
     page = [Outcome(f"sub-{plan.label}.html", "failed", str(faults[""]))] if "" in faults else []

@@ -22,7 +22,8 @@ from aslflow.interfaces.base import (
 )
 from aslflow.interfaces.subtraction import motion_in_millimeters
 from aslflow.methods.expressions import split_contrast
-from aslflow.methods.grid import FWHM_PER_SIGMA, Array, divide, smooth_rows, unmask
+from aslflow.methods.filters import FWHM_PER_SIGMA, smooth_rows
+from aslflow.methods.grid import Array, divide, unmask
 from aslflow.methods.subtraction.denoising import motion_components
 from aslflow.methods.task import activation, response
 from aslflow.methods.task.design import Design, bold_source, task_design, timing_gains

@@ -9,8 +9,9 @@ from aslflow.bids.images import Image, load_mask, load_volume, read_header, save
 from aslflow.bids.text import read_json
 from aslflow.interfaces.base import Inputs, Step, traits
 from aslflow.methods.expressions import as_label
-from aslflow.methods.grid import Array, MaskedSampler, divide, grid_points
+from aslflow.methods.grid import Array, divide, grid_points
 from aslflow.methods.masking.reference_image import align_to_reference
+from aslflow.methods.sampling import MaskedSampler
 from aslflow.methods.task.glm import fixed_effects
 from aslflow.record import Record
 

@@ -20,8 +20,9 @@ from aslflow.interfaces.dynamic import DynamicOutputs, save_active
 from aslflow.interfaces.motion import judge_shifts
 from aslflow.interfaces.series import find_brain
 from aslflow.methods.dynamic import fast_flow, flip_angles
-from aslflow.methods.grid import Array, MaskedSampler, divide, transform_points
+from aslflow.methods.grid import Array, divide, transform_points
 from aslflow.methods.motion.center_of_mass import center_of_mass_shifts
+from aslflow.methods.sampling import MaskedSampler
 from aslflow.methods.task.time_course import percent_change
 from aslflow.record import Record
 

@@ -12,7 +12,8 @@ from aslflow.bids.images import save_image
 from aslflow.errors import InputError
 from aslflow.interfaces.activation import CLUSTER_COLUMNS
 from aslflow.interfaces.group import SEED, TestingStep, add_table
-from aslflow.methods.grid import FWHM_PER_SIGMA, Array, same_grid, unmask, voxel_sizes
+from aslflow.methods.filters import FWHM_PER_SIGMA
+from aslflow.methods.grid import Array, same_grid, unmask, voxel_sizes
 from aslflow.methods.statistics.inference import ALPHA, Inference, permutation_test
 from aslflow.methods.statistics.summaries import Moments, known_mean, smooth_present
 from aslflow.methods.task.response import find_clusters

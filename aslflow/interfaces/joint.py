@@ -8,8 +8,10 @@ from aslflow.bids.images import load_mask, load_series, load_volume, save_image
 from aslflow.errors import InputError
 from aslflow.interfaces.base import Brain, File, Inputs, Step, acquisition_input, traits
 from aslflow.interfaces.subtraction import DifferenceOutputs, timing_keys
-from aslflow.methods.grid import Array, MaskedSampler, grid_points, sample, smooth_within, unmask
+from aslflow.methods.filters import smooth_within
+from aslflow.methods.grid import Array, grid_points, unmask
 from aslflow.methods.masking.reference_image import align_to_reference
+from aslflow.methods.sampling import MaskedSampler, sample
 from aslflow.record import Record, as_error
 
 # The flags of a run that are about its data, and so hold for the joint fit too. The others are judged anew.

@@ -9,7 +9,8 @@ from aslflow.bids.images import Image, load_mask, load_volume, read_header, save
 from aslflow.doubts import Doubt
 from aslflow.errors import InputError
 from aslflow.interfaces.base import File, Inputs, Outputs, Step, traits
-from aslflow.methods.grid import Array, dilate, grid_points, is_human_sized, transform_points
+from aslflow.methods.grid import Array, grid_points, is_human_sized, transform_points
+from aslflow.methods.morphology import dilate
 from aslflow.methods.quality.measures import dice
 from aslflow.methods.tissue import regions, resolution
 from aslflow.methods.tissue.classes import classify_fractions
@@ -135,7 +136,8 @@ class RegisterToT1w(_Registration):
         """`shares` are each voxel's own, and `blurred` those of its signal; a fourth volume is the lesion."""
         healthy = brain.data & (blurred[..., 3:].sum(axis=3) < _LESION_SHARE)
         own, fractions = (volumes[..., :3] * brain.data[..., None] for volumes in (shares, blurred))
-        record.backdrops["fractions_file"] = save_image("shares.nii", own, brain.affine)
+        # Unmasked, so that the figure shows where the T1w's brain reaches beyond the ASL data's.
+        record.backdrops["fractions_file"] = save_image("shares.nii", shares[..., :3], brain.affine)
         self.give(fractions_file=save_image("fractions.nii", fractions, brain.affine))
         labels = np.zeros(healthy.shape, dtype=np.uint8)
         if self.inputs.segment:

@@ -13,7 +13,8 @@ from aslflow.bids.images import Header, Image, load_mask, load_volume, read_head
 from aslflow.bids.inputs.atlas import Atlas, find_atlases
 from aslflow.errors import InputError
 from aslflow.interfaces.base import File, Inputs, Step, traits
-from aslflow.methods.grid import Array, MaskedSampler, grid_points, inside, sample, transform_points
+from aslflow.methods.grid import Array, grid_points, inside, transform_points
+from aslflow.methods.sampling import MaskedSampler, sample
 from aslflow.methods.tissue.regions import regional_means
 from aslflow.record import Record
 from aslflow.settings import TEMPLATE

@@ -9,8 +9,8 @@ from aslflow.methods.acquisition import Acquisition
 # mL/100g/min for a flow of 1/s.
 CBF_PER_FLOW = 6000.0
 
+_T1_BLOOD = {1.5: 1.35, 3.0: 1.65, 7.0: 2.087}
 _FIELDS = (1.5, 3.0, 4.0, 7.0)
-_T1_BLOOD = (1.35, 1.65, 1.914, 2.087)
 _T1_GRAY = (1.19, 1.3, 1.35, 1.93)
 # Round values for white matter, at 65% of grey matter's at 3 T; its T1 rises with the field about as that does.
 _T1_WHITE = (0.70, 0.85, 0.93, 1.20)
@@ -55,9 +55,9 @@ def nominal_field(tesla: float) -> float:
 
 
 def t1_blood(tesla: float) -> float:
-    """T1 of arterial blood (s)."""
+    """T1 of arterial blood (s): the usual value at a usual field, and else by the line of Zhang (2013)."""
     field = nominal_field(tesla)
-    return _T1_BLOOD[_FIELDS.index(field)] if field in _FIELDS else 1.316 + 0.110 * field
+    return _T1_BLOOD.get(field, 1.316 + 0.110 * field)
 
 
 def t1_blood_by_hematocrit(hematocrit: float, tesla: float, saturation: float = 0.97) -> float:

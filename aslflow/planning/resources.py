@@ -1,4 +1,4 @@
-"""How much memory an analysis needs, from its headers. Every analysis uses one thread."""
+"""How much memory an analysis needs, from its headers."""
 
 import math
 import re

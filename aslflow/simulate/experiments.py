@@ -34,7 +34,6 @@ YE_TABLE = (
     (0.71, 101, 24),
     (0.90, 79, 24),
 )
-RAT_BLOCKS = ((20.0, 4.0), (50.0, 8.0), (85.0, 16.0), (130.0, 32.0))
 # A centre in the template and a radius (mm).
 DEFICIT = ((-42.0, -30.0, 30.0), 25.0)
 
@@ -122,7 +121,7 @@ def _blocks(protocol: Protocol, length: float = 40.0) -> Blocks:
 
 def kim(dataset: Dataset) -> None:
     """Kim's FAIR during a task: one TI at 4 T, without M0."""
-    protocol = Protocol("PASL", [(1.4, ENDLESS)] * 40, 2.55, 4.0, Blood(1.914, 0.98), "FAIR")
+    protocol = Protocol("PASL", [(1.4, ENDLESS)] * 40, 2.55, 4.0, Blood(1.756, 0.98), "FAIR")
     head = activated(
         replace(human(), crisp=True).having("gray", att=0.2).having("white", att=0.3).having("scalp", m0=0)
     )

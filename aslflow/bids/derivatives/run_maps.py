@@ -13,7 +13,8 @@ from aslflow.bids.images import Image, load_mask, load_volume, read_header
 from aslflow.bids.inputs.atlas import Atlas
 from aslflow.bids.text import read_json
 from aslflow.errors import InputError
-from aslflow.methods.grid import Array, MaskedSampler, transform_points
+from aslflow.methods.grid import Array, transform_points
+from aslflow.methods.sampling import MaskedSampler
 from aslflow.methods.tissue.regions import regional_means
 from aslflow.settings import TEMPLATE
 

@@ -4,7 +4,8 @@ import numpy as np
 from scipy import ndimage
 
 from aslflow.doubts import Doubt
-from aslflow.methods.grid import FWHM_PER_SIGMA, Array, divide, smooth_rows
+from aslflow.methods.filters import FWHM_PER_SIGMA, smooth_rows
+from aslflow.methods.grid import Array, divide
 
 # Volumes whose levels differ by more than this are not repeats of one image.
 _UNLIKE = 0.1

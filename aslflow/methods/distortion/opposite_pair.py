@@ -12,8 +12,10 @@ from scipy.linalg import block_diag, null_space
 
 from aslflow.methods.distortion.spline_field import SplineLattice, gather, head_scale, solve
 from aslflow.methods.distortion.unwarping import LEAST_JACOBIAN, Epi, regrid, slope_along, unwarp
-from aslflow.methods.grid import Array, bounding_box, dilate, separable, transform_points, voxel_sizes
+from aslflow.methods.filters import separable
+from aslflow.methods.grid import Array, bounding_box, transform_points, voxel_sizes
 from aslflow.methods.masking.brain_mask import foreground
+from aslflow.methods.morphology import dilate
 from aslflow.methods.motion.interpolation import Spline, covered
 from aslflow.methods.motion.rigid_registration import MIN_SLICES, free_parameters, rigid_matrix
 

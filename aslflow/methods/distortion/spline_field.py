@@ -6,7 +6,8 @@ import numpy as np
 from scipy.interpolate import BSpline
 from scipy.sparse.linalg import LinearOperator, cg
 
-from aslflow.methods.grid import Array, along_axis, extent, separable
+from aslflow.methods.filters import along_axis, separable
+from aslflow.methods.grid import Array, extent
 
 # The length of an adult's head (mm), for which the lengths of the fits are stated.
 _ADULT_HEAD = 180.0

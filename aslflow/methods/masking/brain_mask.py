@@ -8,7 +8,9 @@ import numpy as np
 from scipy import ndimage
 
 from aslflow.errors import InputError
-from aslflow.methods.grid import Array, bounding_box, closed, distance_to, divide, extent, largest_component, smooth
+from aslflow.methods.filters import smooth
+from aslflow.methods.grid import Array, bounding_box, divide, extent
+from aslflow.methods.morphology import closed, distance_to, largest_component
 
 # Lengths as shares of the head's size. In an adult they are about 20 mm, over which the coil's shading is smooth;
 # 6 mm, half the width of the thickest bridge to the scalp or the eyes; 9 mm, which gives that back with its corners;

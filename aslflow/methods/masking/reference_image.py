@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from aslflow.methods.acquisition import Acquisition
-from aslflow.methods.grid import Array, average_onto, divide, resample, voxel_sizes
+from aslflow.methods.grid import Array, divide, voxel_sizes
 from aslflow.methods.masking.brain_mask import brain_mask, difference_mask, suppressed_mask
 from aslflow.methods.motion.interpolation import covered, move_volume
 from aslflow.methods.motion.rigid_registration import ContrastTarget, can_register, centered_frame
+from aslflow.methods.sampling import average_onto, resample
 
 # Up to this turn (rad), a volume on the same grid is moved one axis at a time.
 _SMALL_TURN = 0.2

@@ -3,7 +3,8 @@
 import numpy as np
 
 from aslflow.methods.acquisition import Acquisition
-from aslflow.methods.grid import Array, dilate
+from aslflow.methods.grid import Array
+from aslflow.methods.morphology import dilate
 
 # A mask that hugs the brain stays put while the head moves, and hides half of a shift.
 _ROOM_TO_MOVE = 3

@@ -9,7 +9,8 @@ from functools import lru_cache
 import numpy as np
 from scipy import ndimage
 
-from aslflow.methods.grid import Array, along_axis, separable, single_precision
+from aslflow.methods.filters import along_axis, separable, single_precision
+from aslflow.methods.grid import Array
 
 # A cubic spline reaches this many voxels to either side.
 _REACH = 2

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aslflow.methods.grid import Array, bounding_box, dilate, transform_points
+from aslflow.methods.grid import Array, bounding_box, transform_points
+from aslflow.methods.morphology import dilate
 from aslflow.methods.motion.contrasts import Contrasts
 from aslflow.methods.motion.interpolation import move_volume
 from aslflow.methods.motion.rigid_registration import (

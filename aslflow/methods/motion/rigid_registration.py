@@ -12,7 +12,9 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial.transform import Rotation
 
-from aslflow.methods.grid import Array, dilate, divide, inside, smooth, transform_points
+from aslflow.methods.filters import smooth
+from aslflow.methods.grid import Array, divide, inside, transform_points
+from aslflow.methods.morphology import dilate
 from aslflow.methods.motion.interpolation import Spline
 
 # Fewer slices than this say nothing reliable about motion through the plane.

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from aslflow.methods.grid import FWHM_PER_SIGMA, Array, divide, smooth_within
+from aslflow.methods.filters import FWHM_PER_SIGMA, smooth_within
+from aslflow.methods.grid import Array, divide
 
 
 def spatial_cov(gray_cbf: Array) -> float:

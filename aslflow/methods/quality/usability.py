@@ -8,7 +8,8 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from aslflow.doubts import Doubt
-from aslflow.methods.grid import Array, divide, smooth_rows, transform_points
+from aslflow.methods.filters import smooth_rows
+from aslflow.methods.grid import Array, divide, transform_points
 
 # The mean CBF (mL/100g/min) that a living brain can have, from old age to childhood or under anaesthesia.
 _PLAUSIBLE_HUMAN = (8.0, 130.0)

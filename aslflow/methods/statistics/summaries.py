@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aslflow.methods.grid import Array, bounding_box, divide, smooth_within, unmask
+from aslflow.methods.filters import smooth_within
+from aslflow.methods.grid import Array, bounding_box, divide, unmask
 
 # A change is given in per cent only of a baseline of at least this share of the person's typical one: a ratio to
 # the near-zero flow of CSF is noise.

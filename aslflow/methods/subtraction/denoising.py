@@ -1,6 +1,7 @@
 """Nuisance regression of the signal that follows the head's position, which realignment leaves behind."""
 
 import numpy as np
+from scipy import linalg
 
 from aslflow.methods.acquisition import Acquisition
 from aslflow.methods.grid import Array, divide
@@ -101,18 +102,20 @@ def regress_motion(
     nuisance = harmless_nuisance(design, wanted, components * brightness[:, None])
     if not nuisance.size:
         return rows, 0
-    cleaned = rows.copy()
-    cleaned[:, used] -= shrunken_fit(data, design, nuisance) @ nuisance.T
-    return cleaned, nuisance.shape[1]
+    in_all_volumes = np.zeros((len(used), nuisance.shape[1]), dtype=rows.dtype)
+    in_all_volumes[used] = nuisance
+    # Transposed, the product lies in memory volume by volume, as the rows do.
+    return rows - (in_all_volumes @ shrunken_fit(data, design, nuisance).T.astype(rows.dtype)).T, nuisance.shape[1]
 
 
 def shrunken_fit(data: Array, design: Array, nuisance: Array) -> Array:
     """The nuisance coefficients under positive-part Stein shrinkage by 1 − 1/F: 0 where they explain only noise."""
-    inverse = np.linalg.pinv(design)
-    residual = data - (data @ inverse.T) @ design.T
-    partial = nuisance - design @ (inverse @ nuisance)
-    coefficients = residual @ np.linalg.pinv(partial).T
-    explained = np.sum((coefficients @ partial.T) ** 2, axis=1)
-    freedom = len(design) - np.linalg.matrix_rank(design) - nuisance.shape[1]
-    by_chance = (np.sum(residual**2, axis=1) - explained) * nuisance.shape[1] / freedom
+    data = data.astype(float)
+    basis = linalg.orth(design)
+    partial = nuisance - basis @ (basis.T @ nuisance)
+    coefficients = data @ np.linalg.pinv(partial).T
+    explained = np.sum((coefficients @ (partial.T @ partial)) * coefficients, axis=1)
+    left = np.einsum("vt,vt->v", data, data) - np.sum((data @ basis) ** 2, axis=1) - explained
+    freedom = len(design) - basis.shape[1] - nuisance.shape[1]
+    by_chance = left * nuisance.shape[1] / freedom
     return coefficients * np.clip(1 - divide(by_chance, explained), 0, 1)[:, None]

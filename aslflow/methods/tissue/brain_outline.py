@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
-from aslflow.methods.grid import Array, brightest_neighbor, closed, dilate, erode, fill_holes, largest_component
+from aslflow.methods.grid import Array
+from aslflow.methods.morphology import brightest_neighbor, closed, dilate, erode, fill_holes, largest_component
 
 _STEP = 2.0
 # A ball of this radius closes the sulci and the fissures, and still follows the brain's base.

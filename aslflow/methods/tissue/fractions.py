@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from aslflow.methods.grid import Array, smooth
+from aslflow.methods.filters import smooth
+from aslflow.methods.grid import Array
 from aslflow.methods.tissue.mixture import DEEP, FLUID, WHITE, Mixture
 
 # Mixed voxels are brighter than pure fluid, which so lies at this percentile of its class.

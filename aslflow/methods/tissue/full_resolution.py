@@ -4,19 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aslflow.methods.grid import (
-    Array,
-    bounding_box,
-    brightest_neighbor,
-    dilate,
-    erode,
-    resample_linearly,
-    sample,
-    sample_each,
-    smooth,
-    transform_points,
-    translation,
-)
+from aslflow.methods.filters import smooth
+from aslflow.methods.grid import Array, bounding_box, transform_points, translation
+from aslflow.methods.morphology import brightest_neighbor, dilate, erode
+from aslflow.methods.sampling import resample_linearly, sample, sample_each
 from aslflow.methods.tissue.brain_outline import membranes
 from aslflow.methods.tissue.fractions import Expectation, Levels, unmix
 from aslflow.threads import thread_map

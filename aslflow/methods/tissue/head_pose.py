@@ -11,7 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from aslflow.methods.grid import Array, sample_each, smooth, transform_points, translation, voxel_sizes
+from aslflow.methods.filters import smooth
+from aslflow.methods.grid import Array, transform_points, translation, voxel_sizes
+from aslflow.methods.sampling import sample_each
 from aslflow.threads import thread_map
 
 # Turns a rotation (rad) or a stretch into about as many mm as it moves the cortex.

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from aslflow.methods.grid import Array, brightest_neighbor
+from aslflow.methods.grid import Array
+from aslflow.methods.morphology import brightest_neighbor
 
 # The classes, in the order of every array here. FLUID holds all that is dark, so bone too. DEEP is the thalamus
 # and the striatum, which are brighter than the cortex. OTHER has any intensity: scalp, marrow, vessels.

@@ -7,7 +7,8 @@ from functools import partial
 
 import numpy as np
 
-from aslflow.methods.grid import FWHM_PER_SIGMA, Array, bounding_box, smooth
+from aslflow.methods.filters import FWHM_PER_SIGMA, smooth
+from aslflow.methods.grid import Array, bounding_box
 from aslflow.threads import thread_map
 
 # The widths that are tried (FWHM, mm). No readout in use blurs by more.

@@ -3,20 +3,11 @@
 import numpy as np
 from scipy import ndimage
 
-from aslflow.methods.grid import (
-    Array,
-    bounding_box,
-    dilate,
-    fill_holes,
-    largest_component,
-    resample_linearly,
-    smooth,
-    smooth_within,
-    transform_points,
-    translation,
-    voxel_sizes,
-)
+from aslflow.methods.filters import smooth, smooth_within
+from aslflow.methods.grid import Array, bounding_box, transform_points, translation, voxel_sizes
 from aslflow.methods.masking.brain_mask import foreground
+from aslflow.methods.morphology import dilate, fill_holes, largest_component
+from aslflow.methods.sampling import resample_linearly
 from aslflow.threads import thread_map
 
 # The voxel size of the working grid.

@@ -69,7 +69,8 @@ def test_exchange_time_and_rf_against_a_sum_over_arrivals(pulsed):
 
 
 @pytest.mark.parametrize(
-    "field, blood, gray", [(1.5, 1.35, 1.19), (2.89, 1.65, 1.3), (7, 2.087, 1.93), (11.7, 2.603, 1.93)]
+    "field, blood, gray",
+    [(1.5, 1.35, 1.19), (2.89, 1.65, 1.3), (4, 1.756, 1.35), (7, 2.087, 1.93), (11.7, 2.603, 1.93)],
 )
 def test_t1_by_field(field, blood, gray):
     assert (constants.t1_blood(field), constants.t1_gray(field)) == approx((blood, gray))
