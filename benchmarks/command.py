@@ -2,13 +2,15 @@
 
 import itertools
 import os
+import shutil
+from functools import partial
 
 from aslflow.simulate.dataset import Dataset
 from aslflow.simulate.experiments import SLAB
 from aslflow.simulate.head import human
 from aslflow.simulate.scanner import Protocol
 from benchmarks.fitting import phantom_curves, scipy_seconds_per_voxel
-from benchmarks.measure import CORES, ROOT, MissingData, python, shared
+from benchmarks.measure import CORES, ROOT, MissingData, in_turns, python, shared
 
 _NUMBERS = itertools.count()
 _EXAMPLE = ROOT / "bids_examples" / "pcasl"
@@ -72,9 +74,7 @@ def one_subject(folder):
 
 def anatomy(folder):
     root = shared("real/siemens-pcasl3d")
-    with_t1w, without = (
-        fastest(lambda o=options: aslflow(root, folder, *o), 2) for options in ((), ("--ignore", "t1w"))
-    )
+    with_t1w, without = in_turns([partial(aslflow, root, folder, *options) for options in ((), ("--ignore", "t1w"))])
     yield "time with the T1w over that without", with_t1w.seconds / without.seconds, "≤", 6
     yield "memory (GB)", with_t1w.gigabytes, "≤", 3
 
@@ -82,12 +82,15 @@ def anatomy(folder):
 def spare_core(folder):
     if len(CORES) < 2:
         raise MissingData("it needs two cores")
-    root, seconds = shared("real/siemens-pcasl3d"), {1: [], 2: []}
-    for repeat, cores in itertools.product(range(2), seconds):
-        output = folder / f"cores{cores}-{repeat}"
-        seconds[cores].append(aslflow(root, folder, "--nprocs", cores, output=output, cores=2).seconds)
-    yield "speed of one subject with --nprocs 2 over 1", min(seconds[1]) / min(seconds[2]), "≥", 1.3
-    one, two = ({file.name: file.read_bytes() for file in (folder / f"cores{n}-0").rglob("*.nii.gz")} for n in (1, 2))
+    root, outputs = shared("real/siemens-pcasl3d"), [folder / "1", folder / "2"]
+
+    def seconds(output):
+        shutil.rmtree(output, ignore_errors=True)
+        return aslflow(root, folder, "--nprocs", output.name, output=output, cores=2).seconds
+
+    alone, helped = in_turns([partial(seconds, output) for output in outputs])
+    yield "speed of one subject with --nprocs 2 over 1", alone / helped, "≥", 1.3
+    one, two = ({file.name: file.read_bytes() for file in output.rglob("*.nii.gz")} for output in outputs)
     yield "images that differ between them", sum(one.get(name) != two.get(name) for name in one | two), "≤", 0
 
 

@@ -1,6 +1,7 @@
 """Timing, peak memory, and the data that are not part of the project."""
 
 import os
+import statistics
 import subprocess
 import sys
 import time
@@ -43,6 +44,12 @@ def timed(function, repeats=1):
         result = function()
         times.append(time.perf_counter() - start)
     return min(times), result
+
+
+def in_turns(measures, rounds=5):
+    """Each function's median result. They take turns, so that a spell in which the machine is slow meets them all."""
+    results = [[measure() for measure in measures] for _ in range(rounds)]
+    return [statistics.median_low(column) for column in zip(*results)]
 
 
 def python(*arguments, cores=1):
