@@ -68,7 +68,10 @@ class GroupRegions(TestingStep):
         columns = {quantity.column: quantity.image for quantity in group_tests.RESTING}
         tables = {run.name: rows for run in cohort.summarised if (rows := reader.table(run, columns))}
         if cohort.summarised and not tables:
-            space = reader.space(cohort.summarised[0])
+            space = next(filter(None, map(reader.space, cohort.summarised)), None)
+            if space is None:
+                cause = f"the atlas {reader.name} is for none of the runs"
+                raise InputError(cause, "check the sub- and ses- in the names of its images")
             cause = f"no run has a table for the atlas {reader.name}, or maps in {space} space"
             raise InputError(cause, "give the same --atlas at the participant level")
         reason = f"it has no means for the atlas {reader.name}, so it is not in its tables"

@@ -9,13 +9,13 @@ from aslflow.anatomy import engine, normalization
 from aslflow.anatomy.spaces import load_space
 from aslflow.bids.derivatives.anatomical import transform_keys
 from aslflow.bids.derivatives.writing import write_columns
-from aslflow.bids.images import Header, Image, load_mask, load_volume, read_header, save_image
-from aslflow.bids.inputs.atlas import Atlas, find_atlases
+from aslflow.bids.images import Image, load_mask, load_volume, read_header, save_image
+from aslflow.bids.inputs.atlas import find_atlases
+from aslflow.bids.inputs.atlas_labels import Labels, RunPlace, serving
 from aslflow.errors import InputError
 from aslflow.interfaces.base import File, Inputs, Step, traits
 from aslflow.methods.grid import Array, grid_points, inside, transform_points
 from aslflow.methods.sampling import MaskedSampler, sample
-from aslflow.methods.tissue.regions import regional_means
 from aslflow.record import Record
 from aslflow.settings import TEMPLATE
 
@@ -39,6 +39,8 @@ class _Inputs(Inputs):
     atlases = traits.List(traits.Str, desc="atlases' names or datasets; or label images, each before any table")
     atlas_datasets = traits.List(traits.Str, desc="folders in which to look for atlases that are given by name")
     subject = traits.Str(desc="an atlas that is named for another subject is skipped")
+    session = traits.Str(desc="the run's session, which chooses among atlases that are named for sessions")
+    t1w_session = traits.Str(desc="the session of its T1w, whose atlases in T1w space serve the run too")
     anatomy = traits.Dict(desc="from ProcessT1w")
     to_t1w = traits.List(desc="from RegisterToT1w (mm)")
     to_template = traits.List(desc="from RegisterToTemplate (mm)")
@@ -57,12 +59,26 @@ class ResampleMaps(Step):
             if self._is_registered_to(space):
                 self._write_space(space, maps, record)
         entries, datasets = ([Path(name) for name in self.given(port, [])] for port in ("atlases", "atlas_datasets"))
-        for atlas in find_atlases(entries, datasets):
-            try:
-                if atlas.entities.get("sub") in (None, self.given("subject", atlas.entities.get("sub"))):
-                    self._write_regions(atlas, record)
-            except InputError as error:
-                record.add_problem(error.about(atlas.image), self.failure_flag)
+        atlases = [Labels(atlas, record.notes) for atlas in find_atlases(entries, datasets)]
+        own = [labels for labels in atlases if labels.is_for(self.given("subject"))]
+        for name in dict.fromkeys(labels.atlas.name for labels in own):
+            self._use_atlas([labels for labels in own if labels.atlas.name == name], record)
+
+    def _use_atlas(self, images: list[Labels], record: Record) -> None:
+        t1w = [Path(self.inputs.anatomy["t1w"])] if self.given("anatomy") else []
+        grids = {"asl": [Path(self.inputs.mask_file)], "T1w": t1w}
+        place = RunPlace(self.given("subject"), self.given("session"), self.given("t1w_session"), grids)
+        labels = serving(images, place)
+        if labels is None:
+            record.notes.append(
+                f"no image of the atlas {images[0].atlas.name} is plainly for this run, so it gets no table: "
+                "name one for its subject and session, or for no session"
+            )
+            return
+        try:
+            self._write_regions(labels, labels.space(place), record)
+        except InputError as error:
+            record.add_problem(error.about(labels.atlas.image), self.failure_flag)
 
     def _is_registered_to(self, space: str) -> bool:
         return bool(self.given("to_t1w") or space != "T1w" and self.given("to_template"))
@@ -120,23 +136,13 @@ class ResampleMaps(Step):
         record.add_file(f"space-{name}_desc-brain_mask", path, None, "Where the maps in this space have data")
         record.methods.append("Maps were computed on the ASL grid and resampled once, linearly.")
 
-    def _write_regions(self, atlas: Atlas, record: Record) -> None:
-        image, affine = load_volume(atlas.image)
-        if np.abs(image - image.round()).max() > 0.01:
-            raise InputError("its values are not whole numbers", "give a label image, resampled by nearest neighbour")
-        labelled = np.nonzero(image.round() > 0)
-        labels, names = image.round()[labelled].astype(int), atlas.names(record.notes)
-        space = self._space_of(atlas, read_header(atlas.image), record)
-        positions = self._in_asl(space, transform_points(affine, np.array(labelled)), record)
-        voxels = transform_points(np.linalg.inv(self._brain.affine), positions)
+    def _write_regions(self, labels: Labels, space: str, record: Record) -> None:
+        atlas = labels.atlas
+        voxels = transform_points(np.linalg.inv(self._brain.affine), self._in_asl(space, labels.positions, record))
         sampler = MaskedSampler(self._brain.data, voxels)
-        indices = np.union1d(labels, list(names)).astype(int)
-        columns = {"index": indices, "name": [names.get(index, f"region {index}") for index in indices]}
-        for kind in (kind for kind in _REGIONAL if kind in record.files):
-            values, covered = self._values_at(kind, record, voxels, sampler)
-            columns[_REGIONAL[kind]] = regional_means(values[covered], labels[covered], indices)[0]
-        columns["n_voxels"] = regional_means(labels[sampler.covered], labels[sampler.covered], indices)[1]
-        columns["coverage"] = regional_means(sampler.covered, labels, indices)[0]
+        kinds = [kind for kind in _REGIONAL if kind in record.files]
+        maps = {_REGIONAL[kind]: self._values_at(kind, record, voxels, sampler) for kind in kinds}
+        columns = labels.columns(maps, sampler.covered)
         path = write_columns(f"atlas-{atlas.name}.tsv", columns)
         description = "Regional means; n_voxels counts the atlas's voxels that have data, and coverage is their share"
         record.add_file(f"atlas-{atlas.name}_cbf", path, None, description)
@@ -155,14 +161,3 @@ class ResampleMaps(Step):
         voxels = transform_points(np.linalg.inv(template.affine), positions)
         found = [sample(axis.reshape(template.shape), voxels) for axis in self._template_positions(space, record)]
         return np.where(inside(template.shape, voxels), found, _NOWHERE)
-
-    def _space_of(self, atlas: Atlas, header: Header, record: Record) -> str:
-        if atlas.space:
-            return atlas.space
-        if "space" not in atlas.entities:
-            if self.given("anatomy") and header.shares_grid(read_header(self.inputs.anatomy["t1w"])):
-                return "T1w"
-            if header.shares_grid(read_header(self.inputs.mask_file)):
-                return "asl"
-        record.notes.append(f"the atlas {atlas.image.name} is assumed to be in {TEMPLATE} space")
-        return TEMPLATE

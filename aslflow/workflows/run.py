@@ -6,6 +6,7 @@ from typing import Any
 
 from aslflow import interfaces as steps
 from aslflow.bids.inputs.run import Run
+from aslflow.bids.names import parse_name
 from aslflow.interfaces.echoes import SplitEchoes, StackEchoes
 from aslflow.interfaces.spaces import ResampleMaps
 from aslflow.planning.plan import make_plan
@@ -207,6 +208,8 @@ def _add_spaces(
                 atlases=[str(entry) for entry in settings.atlas],
                 atlas_datasets=[str(folder) for folder in settings.derivatives],
                 subject=run.entities["sub"],
+                session=run.entities.get("ses"),
+                t1w_session=parse_name(run.t1w_file).entities.get("ses") if run.t1w_file else None,
                 tolerant=True,
             ),
             mask_file=tissues.mask,

@@ -2,21 +2,19 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from aslflow.bids.derivatives.results import Absence, Result, read_rows
-from aslflow.bids.images import Image, load_mask, load_volume, read_header
+from aslflow.bids.images import Image, load_mask, load_volume
 from aslflow.bids.inputs.atlas import Atlas
+from aslflow.bids.inputs.atlas_labels import Labels, RunPlace, serving
+from aslflow.bids.names import join_entities, parse_name
 from aslflow.bids.text import read_json
-from aslflow.errors import InputError
 from aslflow.methods.grid import Array, transform_points
 from aslflow.methods.sampling import MaskedSampler
-from aslflow.methods.tissue.regions import regional_means
-from aslflow.settings import TEMPLATE
 
 
 def in_space(space: str, name: str) -> str:
@@ -54,13 +52,13 @@ class RegionReader:
     Parameters
     ----------
     name : the atlas's label.
-    atlases : its label images, if `--atlas` gave them; there may be one for each subject.
+    atlases : its label images, if `--atlas` gave them; there may be one for each subject or session.
     """
 
     def __init__(self, name: str, atlases: Sequence[Atlas] = ()):
         self.name = name
         self.notes: list[str] = []
-        self._labels = [_Labels(atlas, self.notes) for atlas in atlases]
+        self._labels = [Labels(atlas, self.notes) for atlas in atlases]
 
     def table(self, result: Result, columns: dict[str, str]) -> list[dict[str, Any]]:
         """A row for each region, or none. `columns` has the map behind each column that is to be computed."""
@@ -69,71 +67,45 @@ class RegionReader:
 
     def means(self, result: Result, columns: dict[str, str]) -> list[dict[str, Any]]:
         """Like `table`, always from the maps."""
-        labels = self._labels_of(result)
-        return labels.means(result, columns) if labels else []
+        place = _place_of(result)
+        labels = serving(self._labels, place)
+        if labels is None:
+            return []
+        space = labels.space(place)
+        maps = {
+            column: _values_at(load_map(result, space, name), labels.positions)
+            for column, name in columns.items()
+            if result.has(in_space(space, name))
+        }
+        if not maps:
+            return []
+        _, covered = next(iter(maps.values()))
+        table = labels.columns(maps, covered)
+        return [dict(zip(table, row)) for row in zip(*table.values())]
 
-    def space(self, result: Result) -> str:
-        """The space in which the run would need maps."""
-        labels = self._labels_of(result)
-        return labels.space(result) if labels else "asl"
-
-    def _labels_of(self, result: Result) -> "_Labels | None":
-        return next((own for own in self._labels if own.atlas.entities.get("sub") in (None, result.subject)), None)
+    def space(self, result: Result) -> str | None:
+        """The space in which the run would need maps; None if no label image serves it."""
+        place = _place_of(result)
+        labels = serving(self._labels, place)
+        return labels.space(place) if labels else None
 
 
-def _images_in(result: Result, space: str) -> list[Path]:
-    """Images on the grid of one of a run's own spaces. The T1w shows its grid even where no map was written on it."""
+def _values_at(image: Image, positions: Array) -> tuple[Array, Array]:
+    """A map at positions (3, n; mm), and which of those have data."""
+    sampler = MaskedSampler(np.isfinite(image.data), transform_points(np.linalg.inv(image.affine), positions))
+    return sampler(image.data), sampler.covered
+
+
+def _place_of(result: Result) -> RunPlace:
+    """The run's sessions and grids. The T1w shows its grid even where no map was written on it."""
+    sources = map(parse_name, result.sidecar.get("Sources", []))
+    t1w = next((name.entities for name in sources if name.suffix == "T1w"), {})
+    subject = next(folder for folder in result.stem.parents if folder.name == f"sub-{result.subject}")
+    corrected = sorted(subject.glob(f"**/anat/{join_entities(t1w) or 'sub-*'}_desc-preproc_T1w.nii.gz"))
+    images = {"asl": _masks_in(result, "asl"), "T1w": _masks_in(result, "T1w") + corrected}
+    return RunPlace(result.subject, result.entities.get("ses"), t1w.get("ses"), images)
+
+
+def _masks_in(result: Result, space: str) -> list[Path]:
     mask = in_space(space, "desc-brain_mask")
-    images = [result.file(f"{mask}.nii.gz")] if result.has(mask) else []
-    if space == "T1w":
-        subject = next(folder for folder in result.stem.parents if folder.name == f"sub-{result.subject}")
-        images += sorted(subject.glob("**/anat/sub-*_desc-preproc_T1w.nii.gz"))
-    return images
-
-
-class _Labels:
-    """One label image."""
-
-    def __init__(self, atlas: Atlas, notes: list[str]):
-        self.atlas = atlas
-        self._notes = notes
-        self._header = read_header(atlas.image)
-        self._names = atlas.names(notes)
-
-    @cached_property
-    def _voxels(self) -> tuple[Array, Array]:
-        """The label of each voxel that has one, and its position (mm)."""
-        labels, affine = load_volume(self.atlas.image)
-        if np.abs(labels - labels.round()).max() > 0.01:
-            remedy = "give a label image, resampled by nearest neighbour"
-            raise InputError("its values are not whole numbers", remedy, self.atlas.image)
-        voxels = np.nonzero(labels.round() > 0)
-        return labels.round()[voxels].astype(int), transform_points(affine, np.array(voxels))
-
-    def space(self, result: Result) -> str:
-        """The one that its name states; else the run's own space whose grid it has; else the default template."""
-        if named := self.atlas.space:
-            return named
-        for space in ("asl", "T1w"):
-            if any(self._header.shares_grid(read_header(file)) for file in _images_in(result, space)):
-                return space
-        self._notes.append(f"The atlas {self.atlas.image.name} is assumed to be in {TEMPLATE} space.")
-        return TEMPLATE
-
-    def means(self, result: Result, columns: dict[str, str]) -> list[dict[str, Any]]:
-        space, (labels, positions) = self.space(result), self._voxels
-        indices = np.union1d(labels, list(self._names)).astype(int)
-        found: dict[str, Array] = {}
-        extent: dict[str, Array] = {}
-        for column, name in columns.items():
-            if result.has(in_space(space, name)):
-                values, affine = load_map(result, space, name)
-                sampler = MaskedSampler(np.isfinite(values), transform_points(np.linalg.inv(affine), positions))
-                found[column], counts = regional_means(
-                    sampler(values)[sampler.covered], labels[sampler.covered], indices
-                )
-                extent = extent or {"n_voxels": counts, "coverage": regional_means(sampler.covered, labels, indices)[0]}
-        table = (
-            {"index": indices.tolist(), "name": [self._names.get(i, f"region {i}") for i in indices]} | found | extent
-        )
-        return [dict(zip(table, row)) for row in zip(*table.values())] if found else []
+    return [result.file(f"{mask}.nii.gz")] if result.has(mask) else []

@@ -1,7 +1,6 @@
 """Label images and the names of their regions: from files, from BIDS atlas datasets, or from TemplateFlow."""
 
 import re
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -117,16 +116,21 @@ def tables_of(image: Path) -> list[Path]:
 
 
 def _told_apart(atlases: list[Atlas]) -> list[Atlas]:
-    """Two variants of one atlas get their DESC added to their names, or else one's table would replace the other's."""
-    counts = Counter((atlas.name, atlas.entities.get("sub")) for atlas in atlases)
-    named: dict[tuple[str, str | None], Atlas] = {}
+    """Two variants of one atlas get their DESC added to their names, or else one's table would replace the other's.
+
+    The images of different subjects and sessions keep one name, under which the group level gathers their tables.
+    """
+    variants: dict[tuple[str, str | None], set[tuple[str, ...]]] = {}
     for atlas in atlases:
-        subject = atlas.entities.get("sub")
-        name = atlas.name + as_label("".join(variant_of(atlas.image))) * (counts[atlas.name, subject] > 1)
-        if (name, subject) in named:
-            cause = f"it and {named[name, subject].image.name} are both named {name}"
+        variants.setdefault((atlas.name, atlas.entities.get("sub")), set()).add(variant_of(atlas.image))
+    named: dict[tuple[str | None, ...], Atlas] = {}
+    for atlas in atlases:
+        subject, session = atlas.entities.get("sub"), atlas.entities.get("ses")
+        name = atlas.name + as_label("".join(variant_of(atlas.image))) * (len(variants[atlas.name, subject]) > 1)
+        if (name, subject, session) in named:
+            cause = f"it and {named[name, subject, session].image.name} are both named {name}"
             raise InputError(cause, "give one of them, or rename one", atlas.image)
-        named[name, subject] = atlas._replace(name=name)
+        named[name, subject, session] = atlas._replace(name=name)
     return list(named.values())
 
 
