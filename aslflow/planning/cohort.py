@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from aslflow.bids.derivatives.group_store import GroupStore
@@ -15,6 +15,7 @@ from aslflow.bids.inputs.templateflow import find_template
 from aslflow.errors import InputError
 from aslflow.planning import cohort_warnings
 from aslflow.planning.group_model import GroupModel, RunColumns
+from aslflow.planning.group_tests import comparing_otherwise
 from aslflow.settings import TEMPLATE, Settings
 
 _SWAPPED = "its flow is negative, so it is in no summary, map or test"
@@ -105,7 +106,7 @@ def read_cohort(bids_dir: Path, output_dir: Path, settings: Settings) -> Cohort:
     # A template that is not downloaded must stop the command before any work.
     for space in sorted(set(cohort.spaces) - {TEMPLATE}):
         find_template(space)
-    return cohort
+    return replace(cohort, left_out=left_out + comparing_otherwise(cohort.tested))
 
 
 def _filter_warnings(settings: Settings) -> list[str]:

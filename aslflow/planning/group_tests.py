@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from aslflow.bids.derivatives.results import Result, by_subject
+from aslflow.bids.derivatives.results import Absence, Result, by_subject
 from aslflow.errors import InputError
 from aslflow.methods.expressions import distinct_labels
 from aslflow.methods.grid import Array
 from aslflow.methods.statistics.design import GroupDesign, level_name
 from aslflow.methods.statistics.hypothesis import MIN_FREEDOM, Hypothesis
 from aslflow.methods.statistics.summaries import Change
+from aslflow.planning.group_contrasts import between_tasks, comparing_alike
 from aslflow.planning.group_model import Fit, GroupModel
 from aslflow.record import Record
 
@@ -57,7 +58,18 @@ RESTING = (CBF, NORMALIZED, TRANSIT, PURE_GRAY)
 
 
 def task_quantities(results: Sequence[Result]) -> Iterator[tuple[Quantity, list[Result]]]:
-    """The effects of each task contrast, with the runs that have them."""
+    """The effects of each task contrast, with the runs that have them and compare the same conditions."""
+    for quantity, runs in _task_effects(results):
+        yield quantity, comparing_alike(runs, quantity.condition)[0]
+
+
+def comparing_otherwise(results: Sequence[Result]) -> list[Absence]:
+    """The runs that `task_quantities` leaves out of a contrast."""
+    absent = (row for effect, runs in _task_effects(results) for row in comparing_alike(runs, effect.condition)[1])
+    return list(dict.fromkeys(absent))
+
+
+def _task_effects(results: Sequence[Result]) -> Iterator[tuple[Quantity, list[Result]]]:
     runs: dict[tuple[str, str], list[Result]] = {}
     for result in results:
         for found in set(result.matching(r"(?:space-[^_]+_)?contrast-([^_]+_desc-[^_]+)_stat-effect_statmap\.json")):
@@ -169,6 +181,7 @@ def plan_tests(
         if model and not model.uses("task"):
             planned.append(_tests(single, own, model, record))
     if model and model.uses("task"):
+        record.notes += between_tasks(results, quantity.condition)
         planned.append(_tests(replace(quantity, essential=False), results, model, record))
     return planned
 
