@@ -13,7 +13,7 @@ from aslflow.bids.derivatives.store import changed_source, read_entry, subject_e
 from aslflow.bids.inputs.participants import Participants
 from aslflow.bids.inputs.selection import Selection, entities_of
 from aslflow.bids.names import join_entities, parse_name
-from aslflow.bids.text import is_missing, read_table, split_number
+from aslflow.bids.text import is_missing, read_json, read_table, split_number
 from aslflow.errors import InputError
 from aslflow.settings import Settings
 
@@ -151,12 +151,14 @@ def _subject_results(
     results = []
     for table in sorted((output_dir / f"sub-{label}").glob(f"**/perf/sub-*_{QUALITY}.tsv")):
         stem = table.with_name(table.name.removesuffix(f"_{QUALITY}.tsv"))
-        if stem.name not in reasons:
+        if stem.name in reasons:
+            continue
+        log = output_dir / f"sub-{label}" / "log" / f"{stem.name}_asl.json"
+        if damaged := _damaged(table, log):
+            reasons[stem.name] = damaged
+        else:
             sidecar, version = read_entry(table.with_suffix(".json")), entries.get(stem.name, {}).get("Version")
-            try:
-                results.append(Result(stem, read_rows(table, "flags")[0], sidecar, version))
-            except (InputError, IndexError):
-                reasons[stem.name] = f"{table.name} is damaged: remove it, and repeat the participant level"
+            results.append(Result(stem, _quality_row(table), sidecar, version))
     series = {name: _series_names(entries.get(name, {}).get("Sources", [])) for name in reasons}
     series |= {result.name: result.series for result in results}
     if bids_dir:
@@ -167,6 +169,25 @@ def _subject_results(
         [result for result in results if takes(result.name, result.series)],
         [Absence(name, reason) for name, reason in sorted(reasons.items()) if takes(name, series.get(name, []))],
     )
+
+
+def _quality_row(table: Path) -> dict[str, Any]:
+    return read_rows(table, "flags")[0]
+
+
+def _damaged(table: Path, log: Path) -> str | None:
+    """Why a run's quality table, its JSON or its log cannot be read.
+
+    Without the JSON a joint fit would count beside its members, and without the log a stale run would pass as current.
+    """
+    readers = {table: _quality_row, table.with_suffix(".json"): read_json} | ({log: read_json} if log.exists() else {})
+    for file, read in readers.items():
+        try:
+            read(file)
+        except (InputError, IndexError):
+            state = "is damaged: remove it, and" if file.exists() else "is missing:"
+            return f"{file.name} {state} repeat the participant level"
+    return None
 
 
 def _unusable(entry: Mapping[str, Any], bids_dir: Path | None) -> str | None:
