@@ -41,10 +41,12 @@ def phase_in_radians(stored: Array) -> tuple[Array, str | None]:
     [-3.14, 3.14, 1.57]
     """
     low, high = float(stored.min()), float(stored.max())
-    if max(-low, high) <= 2.002 * np.pi:
+    # A phase in turns or half turns is as small as one in radians, but wraps over a range of 1 or 2.
+    may_be_turns = np.isclose(high - low, [1, 2], rtol=0.02).any()
+    wraps = _count_wraps(stored, low, high) >= _LEAST_WRAPS
+    if max(-low, high) <= 2.002 * np.pi and not (wraps and may_be_turns):
         return stored, None
-    wraps = sum(np.count_nonzero(np.abs(np.diff(stored, axis=axis)) > _WRAP * (high - low)) for axis in range(3))
-    if wraps >= _LEAST_WRAPS:
+    if wraps:
         return (stored - (low + high) / 2) * (2 * np.pi / (high - low)), None
     if max(-low, high) > _SIEMENS_TURN:
         raise InputError(f"its phase runs from {low:g} to {high:g}, in unknown units", "store it in radians")
@@ -52,6 +54,12 @@ def phase_in_radians(stored: Array) -> tuple[Array, str | None]:
     start = 0.0 if low >= 0 and typical > _SIEMENS_TURN / 4 else -_SIEMENS_TURN
     assumption = f"the phase does not show its scale: {start:g} to {_SIEMENS_TURN:g} is taken for -π to π"
     return (stored - start) * (2 * np.pi / (_SIEMENS_TURN - start)) - np.pi, assumption
+
+
+def _count_wraps(stored: Array, low: float, high: float) -> int:
+    """How many neighbours differ by nearly the whole range. The step to a blanked background is no wrap."""
+    measured = np.where((stored == 0) | (stored == low), np.nan, stored)
+    return sum(int(np.sum(np.abs(np.diff(measured, axis=axis)) > _WRAP * (high - low))) for axis in range(3))
 
 
 def unwrap(phase: Array, mask: Array) -> Array:

@@ -73,7 +73,7 @@ def test_a_pair_of_single_slices_of_a_rat():
     assert 0.05 * rms((fit.field[..., 0] - FIELD[..., 10])[MASK[..., 10]]) < 0.03
 
 
-@pytest.mark.parametrize("low, high", [(-np.pi, np.pi), (-4096, 4096), (0, 4096), (-3142, 3142)])
+@pytest.mark.parametrize("low, high", [(-np.pi, np.pi), (-4096, 4096), (0, 4096), (-3142, 3142), (-1, 1), (0, 1)])
 def test_a_phase_that_wraps_is_scaled_unwrapped_and_smoothed(low, high):
     noise = np.random.default_rng(0).normal(size=SHAPE) * np.where(MASK, 0.1, 10)
     turns = (0.04 * FIELD + noise / (2 * np.pi) + 0.5) % 1
@@ -90,6 +90,14 @@ def test_a_phase_that_does_not_show_its_scale_is_taken_as_siemens_and_noise_is_r
         phase_in_radians(1000 * FIELD)
     with pytest.raises(InputError, match="noise"):
         unwrap(np.random.default_rng(0).uniform(-3, 3, SHAPE), MASK)
+
+
+@pytest.mark.parametrize("start, blank", [(0, 0), (-4096, -4096), (-4096, 0)])
+def test_the_edge_of_a_blanked_background_is_no_wrap(start, blank):
+    # From 0.5 to 0.6 rad, far from any wrap.
+    true = 0.5 + FIELD / 400
+    phase, assumption = phase_in_radians(np.where(MASK, start + (true / (2 * np.pi) + 0.5) * (4096 - start), blank))
+    assert phase[MASK] == approx(true[MASK]) and "is taken for" in assumption
 
 
 def test_a_field_follows_the_head_and_its_own_image_tells_the_sign():
