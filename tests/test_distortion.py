@@ -19,7 +19,7 @@ from aslflow.simulate.fieldmaps import EchoPlanar, OffResonance, Session
 from aslflow.simulate.head import Grid, human, pose
 from aslflow.simulate.physics import Blood, response
 from aslflow.simulate.scanner import Protocol, magnitude
-from tests.support import EXAMPLES, copy_example, edit, load, plain_run, rms, save, shared, truth
+from tests.support import AFFINE, EXAMPLES, ball, copy_example, edit, load, plain_run, rms, save, shared, truth
 
 
 @dataclass(frozen=True)
@@ -106,7 +106,9 @@ def test_the_correction_restores_flow_and_a_field_of_zeros_does_nothing(aslflow,
     scanned(flat, EchoPlanar(Grid((40, 52, 18), (4.5, 4.5, 8.0))), peak=0).fieldmap(GRID)
     undistorted = aslflow(flat.root, "--ignore", "fieldmaps", output="undistorted").map("cbf")
     gray = truth(flat.root, "sub-01_label-gray_probseg") > 0.7
-    zeros = aslflow(flat.root, output="zeros").map("cbf")
+    blank = aslflow(flat.root, output="zeros")
+    assert blank.sidecar()["DistortionCorrected"] and "so it corrects nothing" in blank.said
+    zeros = blank.map("cbf")
     assert measured("CBF with zeros over that without", zeros[gray].mean() / undistorted[gray].mean()) == approx(
         1, 5e-3
     )
@@ -147,7 +149,16 @@ def test_differences_get_the_jacobian_where_m0_is_one_number(aslflow, dataset):
     assert np.percentile(aslflow(dataset.root).map("cbf")[deep], [1, 99]) == approx([60, 60], rel=0.05)
 
 
-@pytest.mark.parametrize("fault", ["wrong sign", "corrected already", "noise for phase", "truncated", "wrong units"])
+CAUSES = {
+    "wrong sign": "own image worse",
+    "corrected already": "own image worse",
+    "noise for phase": "its phase is noise",
+    "truncated": "truncated or damaged",
+    "wrong units": "would fold the image",
+}
+
+
+@pytest.mark.parametrize("fault", CAUSES)
 def test_a_field_map_that_does_harm_or_is_broken_is_left_out(aslflow, dataset, fault):
     readout = EchoPlanar(GRID)
     session = replace(
@@ -165,6 +176,7 @@ def test_a_field_map_that_does_harm_or_is_broken_is_left_out(aslflow, dataset, f
         edit(dataset.path("sub-01", "fmap", "fieldmap.json"), Units="Hz")
     found = aslflow(dataset.root)
     assert "distortion" in found.quality()["flags"] and "--ignore fieldmaps" in found.said
+    assert CAUSES[fault] in found.said
     assert found.files("_cbf.nii.gz") and not found.files("fieldmap.nii.gz")
     if fault == "wrong sign":
         # The M0's sidecar now names another direction than the series', and nothing makes up for that.
@@ -299,12 +311,59 @@ def test_a_t1w_tells_the_right_sign_from_the_wrong_without_a_magnitude_image(tmp
         ({}, "0 kinds"),
         ({"directions": ["j", "j"], "readout_times": [0.05] * 2}, "not opposite"),
         ({"directions": ["j"]}, "two each"),
+        ({"directions": ["j", "j-"], "readout_times": [50.0] * 2}, "in milliseconds"),
     ],
 )
 def test_the_interface_refuses_what_is_no_pair(tmp_path, inputs, words):
     files = [str(file) for file in (EXAMPLES / "distortion").glob("sub-01/*/*m0scan.nii.gz")] if inputs else None
     with pytest.raises(InputError, match=words):
         EstimateField(epi_files=files, **inputs).run(cwd=tmp_path)
+
+
+def estimated(folder, **inputs):
+    """Run `EstimateField`; each array among the inputs is saved under its input's name."""
+    files = {name: str(save(folder / f"{name}.nii", data)) for name, data in inputs.items() if np.ndim(data) > 2}
+    return EstimateField(**inputs | files).run(cwd=folder).outputs
+
+
+def test_a_gradient_echo_field_map_tells_what_it_assumes_and_which_file_is_wrong(tmp_path):
+    # A quarter of a turn in 2.5 ms is 100 Hz.
+    phase = np.stack([np.full(ball().shape, np.pi / 2), ball()], axis=3)
+    found = estimated(tmp_path, phase_files=phase, magnitude_file=ball(), echo_times=[0.005, 0.0075])
+    assert load(found.field_file) == approx(100, abs=0.1)
+    assert found.record["notes"] == ["phase_files.nii has 2 volumes: the first is taken"]
+    with pytest.raises(InputError, match="in milliseconds"):
+        estimated(tmp_path, phase_files=phase, magnitude_file=ball(), echo_times=[5.0, 7.5])
+    with pytest.raises(InputError, match=r"magnitude_file\.nii: the image is empty"):
+        estimated(tmp_path, phase_files=phase, magnitude_file=0 * ball(), echo_times=[0.005, 0.0075])
+
+
+@pytest.mark.parametrize("slices, offset, words", [(8, 0, None), (4, 0, "less than half"), (12, 500, "less than half")])
+def test_a_pair_measures_the_field_only_where_it_has_both_images(tmp_path, slices, offset, words):
+    second = save(tmp_path / "second.nii", ball()[..., :slices], pose((0, 0, offset)) @ AFFINE)
+    files = [str(save(tmp_path / "first.nii", ball())), str(second)]
+    step = EstimateField(epi_files=files, directions=["j", "j-"], readout_times=[0.05] * 2)
+    if words:
+        with pytest.raises(InputError, match=f"second.nii: .*{words}"):
+            step.run(cwd=tmp_path)
+    else:
+        share = np.count_nonzero(ball()[..., :slices]) / np.count_nonzero(ball())
+        assert f"covers {share:.0%}" in step.run(cwd=tmp_path).outputs.record["notes"][0]
+
+
+@pytest.mark.parametrize("m0_direction", ["j", "j-"])
+def test_a_check_on_an_m0_of_another_readout_says_nothing_of_the_series(tmp_path, m0_direction):
+    stem = plain_run(tmp_path / "bids", types=["deltam"])
+    placed = PlaceField(
+        field_file=str(save(tmp_path / "field.nii", np.full(ball().shape, 10))),
+        series_file=f"{stem}_asl.nii.gz",
+        mask_file=str(save(tmp_path / "mask.nii", ball() > 0)),
+        acquisition=only_run(tmp_path / "bids").acquisition,
+        encoding=PhaseEncoding("j", 0.05),
+        m0_file=f"{stem}_m0scan.nii.gz",
+        m0_encoding=PhaseEncoding(m0_direction, 0.05),
+    ).run(cwd=tmp_path)
+    assert any("are not checked" in note for note in placed.outputs.record["notes"]) == (m0_direction == "j-")
 
 
 def test_a_task_is_found_where_the_tissue_lies(aslflow, dataset):

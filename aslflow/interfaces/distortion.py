@@ -1,5 +1,6 @@
 """Estimating the off-resonance field, placing it on a series, and checking that it helps."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from aslflow.methods.distortion.opposite_pair import fit_pair
 from aslflow.methods.distortion.placement import Field, Placement, place_field
 from aslflow.methods.distortion.unwarping import PARALLEL, Epi, PhaseEncoding, slope_along, unwarp_mask, unwarp_series
 from aslflow.methods.grid import Array, is_human_sized, same_grid
-from aslflow.methods.masking.brain_mask import brain_mask
+from aslflow.methods.masking.brain_mask import brain_mask, foreground
 from aslflow.methods.masking.reference_image import series_reference
 from aslflow.methods.motion.interpolation import covered
 from aslflow.record import Record
@@ -31,10 +32,12 @@ _NEGLIGIBLE_SHIFT = 0.1
 # The share of the brain that the field map must cover, and that below which the rest is mentioned.
 _LEAST_COVERED = 0.5
 _WELL_COVERED = 0.95
-# A field that would fold this share of the brain is in other units than it says.
+# A field that would fold this share of the brain, or stretch it to twice its size, is in other units than it says.
 _MOST_FOLDED = 0.1
 # A voxel that takes this share of its signal from a gap is a gap.
 _TOUCHES_GAP = 0.1
+# A readout or an echo time longer than this (s) is in milliseconds.
+_LONGEST_TIME = 1.0
 _SIGN_REMEDY = (
     "check the sign of PhaseEncodingDirection, TotalReadoutTime, the field map's units or echo times, "
     "and whether the scanner has corrected the series already"
@@ -88,6 +91,9 @@ class EstimateField(_FieldStep):
             raise InputError(
                 f"{len(kinds)} kinds of field map are given", "give epi_files, phase_files or fieldmap_file"
             )
+        for name in ("readout_times", "echo_times"):
+            if max(self.given(name, []), default=0) > _LONGEST_TIME:
+                raise InputError(f"the {name} look like they are in milliseconds", "give them in seconds")
         try:
             field = self._from_pair(record) if self.given("epi_files") else self._from_gradient_echo(record)
         except InputError as error:
@@ -106,6 +112,9 @@ class EstimateField(_FieldStep):
         first, second = map(_load_epi, files, map(PhaseEncoding, directions, times), volumes)
         if first.encoding.heading(first.affine) @ second.encoding.heading(second.affine) > -PARALLEL:
             raise InputError("the two phase encodings are not opposite", "check `directions` against each image's axes")
+        to_second = np.linalg.inv(second.affine) @ first.affine
+        shared = covered(first.data.shape, to_second, second.data.shape, margin=0.5)[foreground(first.data)]
+        _check_coverage(shared.mean(), "the pair's second image", "the head in the first", record, files[1])
         fit = fit_pair(first, second)
         before = fit.correlation_before
         after = fit.correlation_after
@@ -121,11 +130,15 @@ class EstimateField(_FieldStep):
 
     def _from_gradient_echo(self, record: Record) -> Field:
         files = self.given("phase_files") or [self.inputs.fieldmap_file]
-        images = [_first_volume(file) for file in (*files, *filter(None, [self.given("magnitude_file")]))]
+        images = [_first_volume(file, record.notes) for file in files]
+        # A magnitude image may hold both echoes, and either serves.
+        images += [_first_volume(file, []) for file in filter(None, [self.given("magnitude_file")])]
         first = images[0]
         if not all(same_grid(first.data.shape, first.affine, other.data.shape, other.affine) for other in images):
             raise InputError("the field map's images have different grids", "convert the field map again")
         magnitude = images[-1].data if self.given("magnitude_file") else None
+        if magnitude is not None and not magnitude.any():
+            raise InputError("the image is empty", "check the conversion from DICOM", self.inputs.magnitude_file)
         mask = np.ones(first.data.shape, dtype=bool) if magnitude is None else brain_mask(magnitude, first.zooms)
         if self.given("phase_files"):
             hertz = self._from_phases([image.data for image in images[: len(files)]], mask, record)
@@ -135,6 +148,8 @@ class EstimateField(_FieldStep):
             mask = mask & (hertz != 0) if np.any(hertz[mask]) else mask
             record.facts["FieldMap"] = {"Kind": "fieldmap"}
             record.methods.append("The off-resonance field was taken from a field map, and smoothed by splines.")
+        if not np.any(hertz[mask]):
+            record.notes.append(f"{Path(files[0]).name} gives 0 Hz throughout the brain, so it corrects nothing")
         return Field(phase_map.smooth_field(hertz, mask, first.zooms, magnitude), first.affine, magnitude)
 
     def _from_phases(self, stored: list[Array], mask: Array, record: Record) -> Array:
@@ -152,8 +167,18 @@ class EstimateField(_FieldStep):
         return phase_map.unwrap(difference, mask) / (2 * np.pi * (times[1] - times[0]))
 
 
-def _first_volume(file: str) -> Image:
+def _check_coverage(share: float, image: str, target: str, record: Record, file: str | None = None) -> None:
+    """Refuse a field that is measured in too small a share of its target, and note one that is continued."""
+    if share < _LEAST_COVERED:
+        raise InputError(f"by its header, {image} covers less than half of {target}", "check both headers", file)
+    if share < _WELL_COVERED:
+        record.notes.append(f"{image} covers {share:.0%} of {target}: the field is continued over the rest")
+
+
+def _first_volume(file: str, notes: list[str]) -> Image:
     data, affine = load_series(file)
+    if data.shape[3] > 1:
+        notes.append(f"{Path(file).name} has {data.shape[3]} volumes: the first is taken")
     return Image(data[..., 0], affine)
 
 
@@ -221,15 +246,17 @@ class PlaceField(_FieldStep):
         hertz, affine = load_volume(self.inputs.field_file)
         image = load_volume(self.inputs.image_file).data if self.given("image_file") else None
         share = covered(brain.data.shape, np.linalg.inv(affine) @ brain.affine, hertz.shape)[brain.data].mean()
-        if share < _LEAST_COVERED:
-            raise InputError("by its header, the field map covers less than half of the brain", "check both headers")
-        if share < _WELL_COVERED:
-            record.notes.append(f"the field map covers {share:.0%} of the brain, and is continued over the rest")
+        _check_coverage(share, "the field map", "the brain", record)
         reference, static = series_reference(series.data, self.inputs.acquisition)
         epi = Epi(reference, series.affine, self.inputs.encoding)
         if not static and self.given("m0_file"):
             epi = Epi(*load_volume(self.inputs.m0_file), self.given("m0_encoding", epi.encoding))
             static = True
+            if epi.encoding != self.inputs.encoding:
+                record.notes.append(
+                    "the series' PhaseEncodingDirection and TotalReadoutTime are not checked: "
+                    "only M0 shows the head, and it has others"
+                )
         placement = place_field(Field(hertz, affine, image), epi, brain.data, brain.affine, register=static)
         if placement.misfits is None:
             record.notes.append("the field map cannot be registered to the series: their headers are assumed to agree")
