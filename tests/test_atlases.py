@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from aslflow import InputError
+from aslflow import InputError, Settings
+from aslflow.bids import find_runs
 from aslflow.bids.inputs.atlas import find_atlases
 from aslflow.interfaces.spaces import ResampleMaps
 from aslflow.record import Record
+from aslflow.workflows import init_asl_wf
 from tests.support import AFFINE, PLAIN_CBF, ball, plain_run, save, table
 
 SHAPE = (4, 4, 4)
@@ -105,3 +107,12 @@ def test_variants_have_one_name_in_all_sessions_and_true_namesakes_are_refused(t
     assert [atlas.name for atlas in find_atlases(atlases)] == ["Ownx", "Owny", "Ownx", "Own", "Own"]
     with pytest.raises(InputError, match="both named Own"):
         find_atlases([plane(tmp_path, f"sub-1_ses-a_space-{space}", 1) for space in ("asl", "T1w")])
+
+
+def test_the_workflow_tells_the_step_whose_t1w_a_run_uses(tmp_path):
+    plain_run(tmp_path, "sub-1_ses-b")
+    save(tmp_path / "sub-1/ses-a/anat/sub-1_ses-a_T1w.nii.gz", ball())
+    settings = Settings(atlas=plane(tmp_path, "space-T1w", 1))
+    (run,) = find_runs(tmp_path, settings)
+    inputs = init_asl_wf(run, settings).get_node("resample").inputs
+    assert (inputs.subject, inputs.session, inputs.t1w_session) == ("1", "b", "a")
