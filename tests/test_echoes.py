@@ -68,10 +68,10 @@ def test_the_users_t2_wins_and_other_models_take_the_first_echo(aslflow, dataset
     assert "is not below that of blood" in aslflow(dataset.root, "--t2-blood", 0.08, status=1, output="bad").said
 
 
-def test_time_encoded_echoes_with_an_included_m0(aslflow, dataset):
-    matrix, times = sequences.walsh_matrix(8), np.array([0.014, 0.05, 0.1, 0.18])
-    delays, t2 = 0.2 + 0.4 * np.arange(7)[::-1], np.full(4, 0.07)
-    blocks = echoes.label_at_echoes(CRISP, [(delay, 0.4) for delay in delays], times, 0.3, t2)
+def time_encoded_echoes(dataset, times, tex=0.3, **changes):
+    """Two cycles of seven blocks at four echo times (s), after an M0. Tissue decays in 70 ms."""
+    matrix, delays, t2 = sequences.walsh_matrix(8), 0.2 + 0.4 * np.arange(7)[::-1], np.full(4, 0.07)
+    blocks = echoes.label_at_echoes(CRISP, [(delay, 0.4) for delay in delays], times, tex, t2)
     m0 = physics.static_tissue(CRISP, 0.0, np.array([[6.0]])) * np.exp(-times / 0.07)
     encoded = 0.2 * m0 - np.einsum("bv,cbe->cve", matrix[1:] < 0, blocks)
     signals = np.concatenate([m0, encoded, encoded], axis=1).reshape(4, 1, -1)
@@ -85,8 +85,24 @@ def test_time_encoded_echoes_with_an_included_m0(aslflow, dataset):
         "M0Type": "Included",
     }
     images = magnitude(mix(CRISP, SMALL, signals, [pose()]), 0.05, dataset.generator)
-    dataset.series("sub-01", images, SMALL, keys, ["m0scan"] * 4 + ["control", "label"] * 32)
+    dataset.series("sub-01", images, SMALL, keys | changes, ["m0scan"] * 4 + ["control", "label"] * 32)
     dataset.truth("sub-01", CRISP, SMALL)
+
+
+@pytest.mark.parametrize(
+    "times, sequence, options",
+    [((0.01, 0.025, 0.04, 0.055), "EPI", ()), ((0.014, 0.05, 0.1, 0.18), "GRASE", ("--model", "kinetic"))],
+)
+def test_time_encoded_echoes_without_an_exchange_model_give_the_first(aslflow, dataset, times, sequence, options):
+    # Label that leaves the blood at once decays as M0 does, which is what the kinetic model takes it to do.
+    time_encoded_echoes(dataset, np.array(times), tex=0.02, PulseSequenceType=sequence)
+    found, gray = aslflow(dataset.root, "--smooth-kernel", 0, *options), gray_of(dataset.root)
+    assert found.sidecar()["Model"] == "kinetic" and "the first" in found.said and not found.files("_tex.nii.gz")
+    assert [np.median(found.map(name)[gray]) for name in ("cbf", "att")] == approx([60, 0.9], rel=0.03)
+
+
+def test_time_encoded_echoes_with_an_included_m0(aslflow, dataset):
+    time_encoded_echoes(dataset, np.array([0.014, 0.05, 0.1, 0.18]))
     found, gray = aslflow(dataset.root, "--smooth-kernel", 0), gray_of(dataset.root)
     assert constant(found, "T2Tissue") == (approx(0.07, rel=0.02), "data")
     assert [np.median(found.map(name)[gray]) for name in ("cbf", "att")] == approx([60, 0.9], rel=0.03)

@@ -92,10 +92,10 @@ def _usable_echoes(acquired: Acquisition, paradigm: Paradigm | None, settings: S
     """The first echo alone, where the later ones show BOLD and not the label's T2, or the model has no use for them."""
     models = [model for name, model in all_models().items() if settings.model in ("auto", name)]
     modelled = any(model.describes(acquired) for model in models) and not acquired.inversion_series
-    if acquired.echo_times and acquired.timings and not (acquired.encoding or paradigm or modelled):
+    if acquired.echo_times and acquired.timings and not (paradigm or modelled):
         record.notes.append("the model has no exchange time, and no use for several echoes: the first is taken")
         return acquired.take(acquired.echo_volumes(0))
-    if not acquired.echo_times or acquired.encoding or acquired.spin_echo and not paradigm:
+    if not acquired.echo_times or acquired.spin_echo and not paradigm:
         return acquired
     if not paradigm and max(acquired.echo_times) > _LONGEST_GRADIENT_ECHO:
         return acquired

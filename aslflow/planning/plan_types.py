@@ -55,7 +55,9 @@ class Plan:
     @property
     def imaged(self) -> Acquisition:
         """The images of static tissue that go with `acquisition`: for decoded blocks, the encoded series."""
-        return self.acquired if self.acquired.encoding else self.acquisition
+        if not self.acquired.encoding:
+            return self.acquisition
+        return self.acquired.take(self.acquired.echo_volumes(0)) if self.splits_echoes else self.acquired
 
     @property
     def splits_echoes(self) -> bool:

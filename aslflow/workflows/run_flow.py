@@ -108,7 +108,7 @@ def _add_subtraction(wiring: Wiring, aligned: Aligned, tissues: Tissues, plan: P
         return wiring.add(
             "decode",
             steps.DecodeHadamard(
-                acquisition=plan.acquired, constants=plan.constants, keep_outliers=settings.keep_outliers
+                acquisition=plan.imaged, constants=plan.constants, keep_outliers=settings.keep_outliers
             ),
             in_file=tissues.series,
             mask_file=tissues.mask,
