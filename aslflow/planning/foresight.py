@@ -15,7 +15,7 @@ def foreseen_doubts(plan: Plan) -> Iterator[Doubt]:
     acquisition, t1 = plan.imaged, plan.constants.t1_tissue
     if not plan.uses_m0:
         return
-    undecided = list(plan.m0.suspicions.values())
+    undecided = list(plan.calibration.suspicions.values())
     if plan.m0_source == "control" and plan.r1_source != "control" and not acquisition.look_locker:
         slice_delay = np.array(acquisition.slice_times or [0.0])
         yield from controls.unknown_preparation(acquisition, slice_delay, t1)

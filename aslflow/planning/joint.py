@@ -75,6 +75,7 @@ def joint_run(members: Sequence[Member], taken: Sequence[dict[str, str]]) -> Run
         m0_files=(),
         m0_times=(),
         m0_volumes=(),
+        partner_readout=None,
         events_file=None,
         joins_runs=True,
         sources=tuple(dict.fromkeys(file for run, _ in members for file in run.sources)),

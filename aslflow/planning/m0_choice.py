@@ -1,27 +1,27 @@
 """Which M0 calibrates a run: its source, the volumes that match the series, and what makes them comparable."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 import numpy as np
 
 from aslflow.bids.images import read_header
 from aslflow.bids.inputs.m0_volumes import M0Volume
-from aslflow.bids.inputs.readout import SAME_ECHO, Readout
+from aslflow.bids.inputs.readout import SAME_ECHO
 from aslflow.bids.inputs.run import Run
 from aslflow.doubts import Doubt
 from aslflow.errors import InputError
 from aslflow.methods.acquisition import Acquisition
-from aslflow.methods.constants import t1_gray, t2_gray
-from aslflow.methods.distortion.unwarping import PhaseEncoding, direction_along
+from aslflow.methods.constants import t1_gray
+from aslflow.methods.distortion.unwarping import PARALLEL, PhaseEncoding, direction_along
+from aslflow.methods.grid import Array
+from aslflow.planning.gains import SAME_ANGLE, SAME_READOUT, Role, gain
 from aslflow.record import Record
 from aslflow.settings import Settings
 
-# Flip angles (degrees) this close are the same one, rounded otherwise.
-_SAME_ANGLE = 0.5
 # After this many T1 even an inversion has left under 5%.
 _FULL_RECOVERY = 3.7
-_SAME_READOUT = "use an M0 with the series' own readout, or correct the sidecar"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,23 +89,35 @@ def choose_m0_volumes(run: Run, acquisition: Acquisition, record: Record) -> M0C
             f"of {len(offered)} M0 volumes, which differ in {' and '.join(differing)}, "
             f"the {len(chosen)} most like the series are used"
         )
-    gains = [_gain(volume.readout, run.readout, acquisition, record) for volume in chosen]
     first = chosen[0]
-    suspicions = dict(_suspicions(chosen, run, acquisition))
-    if_distorted = suspicions.pop("distortion", None) if run.fieldmap else None
-    return M0Choice(
+    return replace(
+        _made_comparable(chosen, run, acquisition, record),
         volumes=tuple(places),
         times=tuple(volume.recovery_time for volume in chosen),
-        gains=tuple(gains),
         preparation_times=_preparation_times(chosen, acquisition, record),
         flip_angle=90.0 if first.saturated or acquisition.spin_echo else min(first.readout.flip_angle or 90.0, 90.0),
         may_be_relaxed=first.may_be_relaxed,
-        suspicions=suspicions,
-        encodings=tuple(_encoding(volume, run, run.fieldmap.encoding, record) for volume in chosen)
-        if run.fieldmap
-        else (),
-        if_distorted=if_distorted,
     )
+
+
+def compare_saturation(run: Run, acquisition: Acquisition, record: Record) -> M0Choice:
+    """The gains, encodings and doubts of a saturation series. All its volumes are used."""
+    if not run.saturation_volumes:
+        return M0Choice(encodings=(run.fieldmap.encoding,) if run.fieldmap else ())
+    return _made_comparable(run.saturation_volumes, run, acquisition, record)
+
+
+def _made_comparable(volumes: Sequence[M0Volume], run: Run, acquisition: Acquisition, record: Record) -> M0Choice:
+    """What brings volumes onto the series' scale and geometry, and the doubts that remain."""
+    readouts = dict.fromkeys(volume.readout for volume in volumes)
+    gains = {readout: gain(readout, run.readout, acquisition, Role(), record) for readout in readouts}
+    suspicions = dict(_suspicions(volumes, run, acquisition))
+    choice = M0Choice(gains=tuple(gains[volume.readout] for volume in volumes), suspicions=suspicions)
+    if run.fieldmap is None:
+        return choice
+    encodings = {volume: _encoding(volume, run, run.fieldmap.encoding, record) for volume in dict.fromkeys(volumes)}
+    if_distorted = suspicions.pop("distortion", None)
+    return replace(choice, encodings=tuple(encodings[volume] for volume in volumes), if_distorted=if_distorted)
 
 
 def _encoding(volume: M0Volume, run: Run, series: PhaseEncoding, record: Record) -> PhaseEncoding:
@@ -148,7 +160,7 @@ def _distance(volume: M0Volume, run: Run, acquisition: Acquisition) -> tuple[flo
         _encodes_otherwise(volume, run),
         None not in (own.coil_corrected, series.coil_corrected) and own.coil_corrected != series.coil_corrected,
         round(abs((own.echo_time or series.echo_time or 0) - (series.echo_time or 0)) / SAME_ECHO / 2),
-        round(abs((own.flip_angle or series.flip_angle or 90) - (series.flip_angle or 90)) / _SAME_ANGLE / 2),
+        round(abs((own.flip_angle or series.flip_angle or 90) - (series.flip_angle or 90)) / SAME_ANGLE / 2),
     )
 
 
@@ -157,65 +169,15 @@ def _is_prepared(volume: M0Volume, acquisition: Acquisition) -> bool:
 
 
 def _encodes_otherwise(volume: M0Volume, run: Run) -> bool:
+    """A direction names an axis of its own file, so two are compared by where they point in the scanner."""
     own, series = volume.readout.phase_encoding, run.readout.phase_encoding
-    return own != series if own and series else volume.direction not in (None, run.entities.get("dir"))
+    if not (own and series):
+        return volume.direction not in (None, run.entities.get("dir"))
+    return bool(_heading(own, volume.file) @ _heading(series, run.asl_file) <= PARALLEL)
 
 
-def _gain(own: Readout, series: Readout, acquisition: Acquisition, record: Record) -> float:
-    return (
-        _echo_gain(own, series, acquisition, record)
-        * _flip_gain(own, series, acquisition, record)
-        * _unit_gain(own, series, record)
-    )
-
-
-def _echo_gain(own: Readout, series: Readout, acquisition: Acquisition, record: Record) -> float:
-    if not (own.echo_time and series.echo_time) or abs(own.echo_time - series.echo_time) < SAME_ECHO:
-        return 1.0
-    later = own.echo_time - series.echo_time
-    t2 = t2_gray(acquisition.field_strength, acquisition.spin_echo)
-    record.add_constant("M0EchoDecayTime", t2, "default")
-    # The decay is not measured, and is fastest under a gradient echo.
-    at_stake = abs(float(np.expm1(later / t2_gray(acquisition.field_strength, spin_echo=False))))
-    cause = (
-        f"the M0's EchoTime is {own.echo_time:g} s and the series' {series.echo_time:g} s: M0 is corrected for "
-        f"an assumed {'T2' if acquisition.spin_echo else 'T2*'} of {t2:g} s"
-    )
-    record.weigh(Doubt("m0_mismatch", cause, _SAME_READOUT, at_stake, f"up to {at_stake:.0%} of CBF rests on that"))
-    return float(np.exp(later / t2))
-
-
-def _flip_gain(own: Readout, series: Readout, acquisition: Acquisition, record: Record) -> float:
-    if not (own.flip_angle and series.flip_angle) or abs(own.flip_angle - series.flip_angle) < _SAME_ANGLE:
-        return 1.0
-    cause = f"the M0's FlipAngle is {own.flip_angle:g}° and the series' {series.flip_angle:g}°"
-    angles = np.radians([series.flip_angle, own.flip_angle])
-    if max(own.flip_angle, series.flip_angle) > 90:
-        # These refocus, and a train of echoes settles near the sine of half the angle; too roughly to correct by.
-        record.weigh(Doubt("m0_mismatch", cause, _SAME_READOUT, float(np.divide(*np.sin(angles / 2))) - 1))
-        return 1.0
-    gain = float(np.divide(*np.sin(angles)))
-    cause += f": M0 is multiplied by the ratio of their sines, {gain:.3g}"
-    if acquisition.spin_echo:
-        size = f"if they are angles of refocusing, {abs(gain - 1):.0%} of CBF is in doubt"
-        record.weigh(Doubt("m0_mismatch", cause, _SAME_READOUT, gain - 1, size))
-    else:
-        record.notes.append(cause)
-    return gain
-
-
-def _unit_gain(own: Readout, series: Readout, record: Record) -> float:
-    if not (own.unit and series.unit) or np.isclose(own.unit.size, series.unit.size, rtol=1e-3):
-        return 1.0
-    gain, known = own.unit.size / series.unit.size, own.unit.known and series.unit.known
-    cause = f"by {' and '.join(dict.fromkeys([own.unit.keys, series.unit.keys]))}, M0 and the series have other scales"
-    remedy = "convert both to floating-point values (dcm2niix -p y); if they are such already, remove those keys"
-    if not known:
-        record.weigh(Doubt("m0_mismatch", f"{cause}, unless they were rescaled in conversion", remedy, gain - 1))
-        return 1.0
-    size = f"if the images were rescaled after conversion, CBF is off by a factor of {max(gain, 1 / gain):.3g}"
-    record.weigh(Doubt("m0_mismatch", f"{cause}: M0 is multiplied by {gain:.4g}", remedy, gain - 1, size))
-    return gain
+def _heading(direction: str, file: Path) -> Array:
+    return PhaseEncoding(direction, 1.0).heading(read_header(file).affine)
 
 
 def _preparation_times(chosen: Sequence[M0Volume], acquisition: Acquisition, record: Record) -> tuple[float, ...]:
@@ -254,12 +216,12 @@ def _suspicions(chosen: Sequence[M0Volume], run: Run, acquisition: Acquisition) 
             "shading",
             Doubt("m0_mismatch", cause, "export both alike", size="CBF may be off by 30% from centre to edge"),
         )
-    if own.phase_encoding and series.phase_encoding and own.phase_encoding != series.phase_encoding:
+    if own.phase_encoding and series.phase_encoding and _encodes_otherwise(volume, run):
         cause = (
             f"the M0's PhaseEncodingDirection is {own.phase_encoding} and the series' {series.phase_encoding}, "
-            "so the two are distorted differently"
+            "which by their headers point different ways through the head, so the two are distorted differently"
         )
         yield (
             "distortion",
-            Doubt("m0_mismatch", cause, _SAME_READOUT, size="frontal and temporal CBF may be off by 30% or more"),
+            Doubt("m0_mismatch", cause, SAME_READOUT, size="frontal and temporal CBF may be off by 30% or more"),
         )

@@ -15,8 +15,15 @@ from aslflow.methods.models import all_models
 from aslflow.methods.models.base import Model, Situation
 from aslflow.methods.task.paradigm import Paradigm
 from aslflow.planning.constants import choose_constants
+from aslflow.planning.gains import partner_gain
 from aslflow.planning.idle_options import idle_options
-from aslflow.planning.m0_choice import M0Choice, check_controls_can_serve, choose_m0_volumes, m0_source
+from aslflow.planning.m0_choice import (
+    M0Choice,
+    check_controls_can_serve,
+    choose_m0_volumes,
+    compare_saturation,
+    m0_source,
+)
 from aslflow.planning.model_choice import choose_model, choose_r1
 from aslflow.planning.plan_types import Plan
 from aslflow.record import Record
@@ -41,14 +48,16 @@ def _make_plan(run: Run, settings: Settings) -> Plan:
     paradigm = _paradigm(run, record) if acquired.timings else None
     imaged = _usable_echoes(acquired, paradigm, settings, record)
     acquisition = imaged.decoded
-    source, m0 = m0_source(run, imaged, settings), choose_m0_volumes(run, imaged, record)
+    source = m0_source(run, imaged, settings)
+    # Beside a saturation series, M0 scans only show the brain, so nothing rests on their scale.
+    m0 = choose_m0_volumes(run, imaged, Record() if source == "saturation" else record)
     r1_source = choose_r1(run, imaged, m0)
     situation = Situation(
         acquisition=acquisition,
         settings=settings,
         has_m0=source in ("saturation", "estimate", "scan"),
         absolute=source is not None,
-        r1_with_rf_on=r1_source == "saturation" and settings.t1_tissue is None,
+        r1_with_rf_on=r1_source == "saturation" and settings.t1_tissue is None and not run.fast_casl,
         fast_casl=run.fast_casl,
         human=run.human,
     )
@@ -62,6 +71,9 @@ def _make_plan(run: Run, settings: Settings) -> Plan:
     record.facts |= {"Model": name, "Acquisition": _summary(acquisition), "Readout": _readout(run)}
     paradigm = paradigm if model.uses_differences else None
     uses_t1w = bool(run.t1w_file and run.human and "t1w" not in settings.ignore)
+    finds_arteries = source is not None and not run.fast_casl and _has_arterial_signal(acquisition, settings)
+    calibrates = model.uses_m0(situation) or finds_arteries
+    controls_serve = source in ("control", "suppressed", "inversion") or r1_source in ("control", "inversion")
     plan = Plan(
         acquired=acquired,
         acquisition=acquisition,
@@ -71,10 +83,12 @@ def _make_plan(run: Run, settings: Settings) -> Plan:
         fits_transit=model.fits_transit_time(situation),
         m0_source=source,
         m0=m0,
+        saturation=compare_saturation(run, imaged, record if calibrates else Record()),
+        partner_gain=partner_gain(run, controls_serve, record),
         m0_phase_times=_m0_phase_times(run, m0),
         uses_m0=model.uses_m0(situation),
         r1_source=r1_source,
-        finds_arteries=source is not None and not run.fast_casl and _has_arterial_signal(acquisition, settings),
+        finds_arteries=finds_arteries,
         segmentation=_segmentation(settings, r1_source, uses_t1w),
         subtraction=settings.subtraction.replace("auto", "surround" if paradigm else "pairwise"),
         spaces=_spaces(run, settings, uses_t1w, record),
@@ -82,7 +96,7 @@ def _make_plan(run: Run, settings: Settings) -> Plan:
         paradigm=paradigm,
         record=record,
     )
-    if plan.uses_m0 or plan.finds_arteries:
+    if calibrates:
         _check_m0(plan, run)
     record.notes += _cautions(plan, run, settings) + ([] if run.joins_runs else idle_options(plan, run, settings))
     return plan
@@ -115,11 +129,12 @@ def _check_m0(plan: Plan, run: Run) -> None:
         check_controls_can_serve(imaged)
     if plan.m0_source == "suppressed":
         plan.record.weigh(suppression.judge_controls(imaged, plan.constants.t1_tissue))
-    if imaged.look_locker and any(volume.readout.flip_angle is None for volume in run.m0_volumes):
+    volumes = run.saturation_volumes or run.m0_volumes
+    if imaged.look_locker and any(volume.readout.flip_angle is None for volume in volumes):
         cause = f"the M0 scan has no FlipAngle, and is taken to have the series' {imaged.flip_angle:g}°"
         error = float(np.sin(np.radians(imaged.excitation_angle))) - 1
         # Like an inversion, a wrong angle shows in M0's level, so the same comparison with the controls refutes it.
-        plan.m0.suspicions["inversion"] = Doubt("m0_mismatch", cause, "add it to the M0's sidecar", error)
+        plan.calibration.suspicions["inversion"] = Doubt("m0_mismatch", cause, "add it to the M0's sidecar", error)
 
 
 def _has_arterial_signal(acquisition: Acquisition, settings: Settings) -> bool:

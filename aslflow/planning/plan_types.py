@@ -25,6 +25,8 @@ class Plan:
     m0_source : "saturation", "scan", "estimate", "control", "inversion", "suppressed", or None.
     m0_phase_times : when the M0 volumes are read (s), if they are a Look-Locker train.
     m0 : the volumes of M0 scans that are used.
+    saturation : what makes a saturation series comparable with the ASL series.
+    partner_gain : the factor that gives a partner series the run's scale.
     uses_m0 : whether the model divides by that M0.
     r1_source : "saturation", "inversion", "map", "m0", "control", or None.
     finds_arteries : whether arterial voxels are masked by their uncrushed signal.
@@ -41,6 +43,8 @@ class Plan:
     fits_transit: bool
     m0_source: str | None
     m0: M0Choice
+    saturation: M0Choice
+    partner_gain: float
     m0_phase_times: tuple[float, ...]
     uses_m0: bool
     r1_source: str | None
@@ -58,6 +62,11 @@ class Plan:
         if not self.acquired.encoding:
             return self.acquisition
         return self.acquired.take(self.acquired.echo_volumes(0)) if self.splits_echoes else self.acquired
+
+    @property
+    def calibration(self) -> M0Choice:
+        """Of the M0 scans and the saturation series, the one that calibrates, and whose doubts therefore count."""
+        return self.saturation if self.m0_source == "saturation" else self.m0
 
     @property
     def splits_echoes(self) -> bool:

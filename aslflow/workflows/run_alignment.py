@@ -6,6 +6,7 @@ from aslflow import interfaces as steps
 from aslflow.bids.inputs.fieldmap import FieldMap
 from aslflow.bids.inputs.run import Run
 from aslflow.interfaces.distortion import PlaceField, Unwarp
+from aslflow.interfaces.partner import ScalePartner
 from aslflow.interfaces.series import LoadSeries
 from aslflow.planning.plan_types import Plan
 from aslflow.settings import Settings
@@ -32,12 +33,7 @@ def add_alignment(
 ) -> Aligned:
     """Load the series, check and correct its motion and distortion, bring M0 onto it, and find the brain."""
     acquisition = plan.acquisition
-    partner = run.partner_file and str(run.partner_file)
-    load = wiring.add(
-        "load",
-        LoadSeries(acquisition=acquisition, partner_file=partner, record=plan.record.as_dict()),
-        in_file=inputnode.asl_file,
-    )
+    load = _add_loading(wiring, inputnode, run, plan)
     check = wiring.add(
         "center_of_mass",
         steps.CenterOfMassCheck(
@@ -91,6 +87,16 @@ def add_alignment(
     )
 
 
+def _add_loading(wiring: Wiring, inputnode: Ports, run: Run, plan: Plan) -> Ports:
+    """Load the series, followed by any partner on the same scale."""
+    shared = {"acquisition": plan.acquisition, "record": plan.record.as_dict()}
+    partner, scaled = run.partner_file and str(run.partner_file), ABSENT
+    if plan.partner_gain != 1:
+        scaled = wiring.add("scale_partner", ScalePartner(in_file=partner, gain=plan.partner_gain, **shared))
+    step = LoadSeries(partner_file=None if scaled.out_file else partner, **shared)
+    return wiring.add("load", step, in_file=inputnode.asl_file, partner_file=scaled.out_file)
+
+
 def _add_field(wiring: Wiring, load: Ports, anatomy: Port | None, fieldmap: FieldMap, run: Run, plan: Plan) -> Ports:
     """Estimate the field, and place it on the series. If either fails, the run goes on without it."""
     estimate = wiring.add(
@@ -116,7 +122,7 @@ def _add_field(wiring: Wiring, load: Ports, anatomy: Port | None, fieldmap: Fiel
             encoding=fieldmap.encoding,
             m0_file=str(run.m0_volumes[plan.m0.volumes[0]].file) if has_scan else None,
             m0_encoding=plan.m0.encodings[0] if has_scan else None,
-            if_distorted=plan.m0.if_distorted,
+            if_distorted=plan.calibration.if_distorted,
             tolerant=True,
         ),
         field_file=estimate.field_file,
@@ -147,11 +153,10 @@ def _add_m0(
             field_file=field.field_file,
         )
     if run.saturation_file:
-        # Its fit needs the series' own readout, and so it has the series' distortion.
-        encodings = [run.fieldmap.encoding] if run.fieldmap else []
+        matching = {"gains": list(plan.saturation.gains) or None, "encodings": list(plan.saturation.encodings)}
         saturation = wiring.add(
             "align_saturation",
-            steps.AlignM0(in_files=str(run.saturation_file) if run.m0_files else None, encodings=encodings, **shared),
+            steps.AlignM0(in_files=str(run.saturation_file) if run.m0_files else None, **matching, **shared),
             in_files=None if run.m0_files else inputnode.m0_file,
             series_file=series,
             mask_file=field.mask_file or load.mask_file,

@@ -145,7 +145,7 @@ def _add_calibration(
             preparation_times=list(plan.m0.preparation_times),
             m0_phase_times=list(plan.m0_phase_times),
             may_be_relaxed=plan.m0.may_be_relaxed,
-            suspicions=plan.m0.suspicions,
+            suspicions=plan.calibration.suspicions,
             m0_estimate=run.m0_estimate,
             m0_scale=settings.m0_scale,
             smooth_kernel=settings.smooth_kernel,

@@ -10,7 +10,7 @@ from aslflow.bids.images import Header, read_header
 from aslflow.bids.inputs import easl, vendors
 from aslflow.bids.inputs.acquisition import read_acquisition
 from aslflow.bids.inputs.context import checked_types, usable_volumes
-from aslflow.bids.inputs.m0_volumes import included_m0, separate_m0
+from aslflow.bids.inputs.m0_volumes import included_m0, saturation_volumes, separate_m0
 from aslflow.bids.inputs.readout import Readout, read_readouts
 from aslflow.bids.inputs.run import Run
 from aslflow.bids.inputs.sidecar import Sidecar
@@ -127,7 +127,8 @@ def with_m0_scan(run: Run, file: Path, sidecar: Sidecar) -> Run:
         times = tuple(sidecar.per_volume(key, sidecar.seconds(key, LONGEST_DELAY), header.volumes))
         if len(set(times)) < 3:
             raise sidecar.error(key, f"{key} has fewer than three different values", "give one for each volume")
-        run = replace(run, saturation_file=file, saturation_times=times)
+        volumes = saturation_volumes(file, sidecar, header.volumes)
+        run = replace(run, saturation_file=file, saturation_times=times, saturation_volumes=tuple(volumes))
     else:
         volumes = separate_m0(file, sidecar, header, run.acquisition, run.m0_saturation_time)
         run = replace(

@@ -70,6 +70,17 @@ def separate_m0(
     return _as_look_locker(volumes, series, sidecar.flag("LookLocker"))
 
 
+def saturation_volumes(file: Path, sidecar: Sidecar, count: int) -> list[M0Volume]:
+    """The volumes of a saturation series. Its fit gives the relaxed signal, so they need no time to recover."""
+    volume = M0Volume(file=file, recovery_time=np.inf, direction=parse_name(file).entities.get("dir"))
+    readouts = [Readout()] * count
+    with sidecar.optional():
+        readouts = read_readouts(sidecar, count)
+    with sidecar.optional():
+        volume = replace(volume, suppressed=bool(sidecar.flag("BackgroundSuppression")))
+    return [replace(volume, readout=readout) for readout in readouts]
+
+
 def included_m0(
     file: Path, sidecar: Sidecar, series: Acquisition, saturation_time: float | None, may_be_relaxed: bool
 ) -> list[M0Volume]:

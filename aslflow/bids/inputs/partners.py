@@ -118,7 +118,11 @@ def _join_crushed(series: list[Run]) -> list[Run]:
 def _same_protocol(run: Run, other: Run) -> bool:
     facts = ("labeling", "suppressed", "has_pairs", "slice_times", "look_locker")
     alike = all(getattr(run.acquisition, fact) == getattr(other.acquisition, fact) for fact in facts)
-    return alike and read_header(run.asl_file).shares_grid(read_header(other.asl_file))
+    # One factor can make up for another echo time, but not for another set of them.
+    own, others = ({timing.echo for timing in each.acquisition.timings} for each in (run, other))
+    return (
+        alike and (own == others or not others) and read_header(run.asl_file).shares_grid(read_header(other.asl_file))
+    )
 
 
 def _concatenate(first: Run, second: Run) -> Run:
@@ -134,6 +138,7 @@ def _concatenate(first: Run, second: Run) -> Run:
         first,
         acquisition=replace(first.acquisition, **joined),  # type: ignore[arg-type]
         partner_file=second.asl_file,
+        partner_readout=second.readout,
         sources=first.sources + second.sources,
         m0_volumes=first.m0_volumes + second.m0_volumes,
         doubts=tuple(dict.fromkeys(first.doubts + second.doubts)),

@@ -43,6 +43,8 @@ class Run(Named):
     readout : that of the label and control volumes, for comparison with the M0's.
     m0_estimate : the M0 of blood.
     saturation_file, saturation_times : a saturation series, and the duration for each of its volumes.
+    saturation_volumes : what else its sidecar says of each of them.
+    partner_readout : the readout of `partner_file`, for comparison with `readout`.
     relaxation_file : an R1 or T1 map.
     fieldmap : what corrects its distortion.
     human : False where the dataset names another species, or the field of view is too small for a person.
@@ -64,6 +66,8 @@ class Run(Named):
     m0_estimate: float | None = None
     saturation_file: Path | None = None
     saturation_times: tuple[float, ...] = ()
+    saturation_volumes: tuple[M0Volume, ...] = ()
+    partner_readout: Readout | None = None
     relaxation_file: Path | None = None
     t1w_file: Path | None = None
     events_file: Path | None = None
