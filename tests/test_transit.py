@@ -294,7 +294,6 @@ def test_other_kinds_of_asl_are_refused_by_name(aslflow, tmp_path, keys, name):
         (interfaces.FitTransitTime, pairs((0.5, 0.8), look_locker=True, flip_angle=35), "set `model` to look-locker"),
         (interfaces.FitTransitTime, pairs(repeats=2, echo_times=(0.01, 0.01, 0.1, 0.1)), "FitExchangeTime"),
         (interfaces.ComputeCBF, pairs((0.1,), labeling="VSASL", efficiency=0.56), "set `model` to vsasl"),
-        (interfaces.ComputeCBF, pairs(labeling="PASL", duration=np.inf), "needs a bolus duration"),
     ],
 )
 def test_an_interface_refuses_a_sequence_that_its_model_does_not_describe(tmp_path, step, acquisition, words):

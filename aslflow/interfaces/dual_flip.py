@@ -19,6 +19,7 @@ from aslflow.interfaces.base import (
 from aslflow.interfaces.dynamic import DynamicOutputs, save_active
 from aslflow.interfaces.motion import judge_shifts
 from aslflow.interfaces.series import find_brain
+from aslflow.methods.calibration.relaxation import uncovered_doubts
 from aslflow.methods.dynamic import fast_flow, flip_angles
 from aslflow.methods.grid import Array, divide, transform_points
 from aslflow.methods.motion.center_of_mass import center_of_mass_shifts
@@ -116,6 +117,8 @@ class DualFlip(Step):
             raise InputError(f"the flip angles are {angles}", "give the lower one first", self.inputs.low_file)
         r1 = self._on_grid("r1_file", brain)
         t1 = np.where(r1 > _LEAST_R1, divide(1.0, r1), self.inputs.t1_tissue).astype(np.float32)
+        if self.given("r1_file"):
+            record.weigh(*uncovered_doubts(r1 > _LEAST_R1, self.inputs.t1_tissue))
         low = brain.rows(self.inputs.low_file)
         times = step * np.arange(low.shape[1])
         high = brain.rows(self.inputs.high_file, len(times))

@@ -84,7 +84,7 @@ class FastCASL(Step):
         paradigm = self.given("paradigm")
         brain = Brain.of(self.inputs.in_file, self.given("mask_file"))
         rows = brain.rows(self.inputs.in_file, len(acquisition.volume_types))
-        tissue = measured_tissue(self, brain, record)
+        tissue = measured_tissue(self, brain, record, takes_rf_on=False)
         control, label = (rows[:, acquisition.is_type(kind)] for kind in ("control", "label"))
         times = np.array(acquisition.volume_times)[acquisition.is_type("control")]
         step = float(np.median(np.diff(times)))

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from aslflow.doubts import Doubt
 from aslflow.errors import InputError
 from aslflow.interfaces.base import (
     CBF_UNITS,
@@ -18,6 +19,7 @@ from aslflow.interfaces.base import (
     mask_input,
     traits,
 )
+from aslflow.methods.calibration.relaxation import uncovered_doubts
 from aslflow.methods.constants import Constants, t1_gray, t1_white
 from aslflow.methods.grid import Array, is_human_sized
 from aslflow.methods.models import all_models, kinetics
@@ -68,25 +70,38 @@ class FlowOutputs(Outputs):
     unit_file = File(desc="the ΔM of 1 mL/100g/min at each timing that gives flow; not set without M0")
 
 
-def tissue_t1(step: Step) -> tuple[float, float] | None:
-    """The T1 (s) of grey and of white matter for a step with `TissueInputs`; None where R1 is measured."""
-    if step.given("r1_file"):
-        return None
+def _assumed_t1(step: Step) -> tuple[float, float]:
     gray = step.constants().t1_tissue
     field = step.inputs.acquisition.field_strength
     return gray, gray if step.inputs.one_t1 else gray * (t1_white(field) / t1_gray(field))
 
 
-def measured_tissue(step: Step, brain: Brain, record: Record, calibrated: bool = True) -> Tissue:
-    """The tissue for a step with `TissueInputs`: its R1 is measured, or else follows from its fractions."""
-    r1 = t1 = None
-    assumed = tissue_t1(step)
-    if assumed is None:
-        r1 = brain.values(step.inputs.r1_file)
+def tissue_t1(step: Step) -> tuple[float, float] | None:
+    """The T1 (s) of grey and of white matter for a step with `TissueInputs`; None where it is measured."""
+    return None if step.given("r1_file") and step.inputs.r1_kind != "rf_on" else _assumed_t1(step)
+
+
+def measured_tissue(
+    step: Step, brain: Brain, record: Record, calibrated: bool = True, takes_rf_on: bool = True
+) -> Tissue:
+    """The tissue for a step with `TissueInputs`: its R1 is measured, or else follows from its fractions.
+
+    Without `takes_rf_on`, the step's formula has no place for an R1 that was measured under the labelling RF.
+    """
+    acquisition, kind = step.inputs.acquisition, step.inputs.r1_kind
+    r1 = brain.values(step.inputs.r1_file) if step.given("r1_file") else None
+    if r1 is not None and kind == "rf_on" and (acquisition.pulsed or not takes_rf_on):
+        record.notes.append(
+            "the R1 that was measured with the labelling RF on has no part in this run's flow, which needs the "
+            "ordinary T1: that is assumed; see --t1-tissue"
+        )
+        r1 = None
+    all_measured = r1 is not None and kind != "rf_on" and bool(np.all(r1 > 0))
+    t1 = None if all_measured else _t1_by_fractions(step, brain, record)
+    if r1 is not None:
         record.add_constant("TissueR1", "the R1 map", "data")
-    elif step.given("fractions_file") and not step.inputs.one_t1:
-        t1 = kinetics.by_label_share(brain.rows(step.inputs.fractions_file), *assumed)
-        record.add_constant("T1White", round(assumed[1], 3), "default")
+        record.weigh(*uncovered_doubts(r1 > 0, step.constants().t1_tissue if t1 is None else None))
+    elif t1 is not None:
         record.add_constant("TissueR1", "the tissue fractions", "data")
         record.methods.append("Each voxel's T1 followed from its fractions of grey and white matter.")
     elif is_human_sized(brain.mask, brain.zooms):
@@ -95,7 +110,16 @@ def measured_tissue(step: Step, brain: Brain, record: Record, calibrated: bool =
             f"{cause}, so every voxel has one T1: if that is grey matter's, white matter is biased, with a CBF about "
             "a quarter too low and a transit time too early"
         )
-    return Tissue.of(step.inputs.acquisition, brain.mask, step.constants(), r1, step.inputs.r1_kind, calibrated, t1)
+    return Tissue.of(acquisition, brain.mask, step.constants(), r1, kind, calibrated, t1)
+
+
+def _t1_by_fractions(step: Step, brain: Brain, record: Record) -> Array | None:
+    """Each voxel's T1 (s), where the step has tissue fractions and may use them."""
+    if not step.given("fractions_file") or step.inputs.one_t1:
+        return None
+    gray, white = _assumed_t1(step)
+    record.add_constant("T1White", round(white, 3), "default")
+    return kinetics.by_label_share(brain.rows(step.inputs.fractions_file), gray, white)
 
 
 class FlowData(NamedTuple):
@@ -213,12 +237,12 @@ class ComputeCBF(FlowStep):
     def _run(self, record: Record) -> None:
         acquisition = self.inputs.acquisition
         model = self._model_class()(acquisition, self.constants(), self.inputs.att)
-        model.check(Situation(acquisition=acquisition, settings=Settings(att=self.inputs.att)))
+        self._check(model, record)
         loaded = self._load()
         brain = loaded.brain
         calibrated = bool(self.given("m0_file"))
         if model.uses_r1:
-            tissue = measured_tissue(self, brain, record, calibrated)
+            tissue = measured_tissue(self, brain, record, calibrated, calibrated or not model.rf_on_needs_m0)
         else:
             tissue = Tissue.of(acquisition, brain.mask, model.constants)
         control_file = self.given("control_file")
@@ -234,13 +258,25 @@ class ComputeCBF(FlowStep):
         if isinstance(model, Kinetic):
             model = replace(model, dispersion=self._given_dispersion(record))
         flow = model.solve(data)
-        record.methods.append(model.sentence())
+        record.methods.append(flow.sentence or model.sentence())
         if model.uses_transit_time:
             record.methods.append(f"The transit time was taken as {model.att:g} s.")
         self._save_flow(loaded, flow.cbf, flow.unit, flow.absolute, record)
         if flow.sd is not None:
             path = brain.save("cbf_sd", flow.sd)
             self.give(cbf_sd_file=record.add_file("stat-sd_cbf", path, CBF_UNITS, "Standard deviation of CBF"))
+
+    def _check(self, model: Model, record: Record) -> None:
+        """Refuse what gives no flow. What only the command refuses is a flag, since a caller may know better."""
+        try:
+            settings = Settings(att=model.att if model.uses_transit_time else None)
+            model.check_solvable()
+        except InputError as error:
+            raise error.about(self.inputs.deltam_file) from None
+        try:
+            model.check(Situation(acquisition=model.acquisition, settings=settings))
+        except InputError as error:
+            record.weigh(Doubt("model_assumption", error.cause, "check `acquisition` and `model`"))
 
 
 class _ScannerInputs(Inputs):

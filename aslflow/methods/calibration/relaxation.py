@@ -4,10 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aslflow.doubts import Doubt
 from aslflow.methods.constants import CBF_PER_FLOW, Constants
 from aslflow.methods.grid import Array, divide
 
 _RATES = np.geomspace(0.1, 10, 161)
+# Two masks of one brain can differ by this share of its voxels: a choice.
+_LARGEST_RIM = 0.1
 
 
 class Recovery(NamedTuple):
@@ -138,3 +141,21 @@ def _inversion_residual(
     sign = np.where(magnitude & (signed < 0), -1.0, 1.0)
     slope = sign * depth * decay * times
     return data - sign * signed, np.stack([sign, -sign * decay, slope * is_selective, slope * ~is_selective], -1)
+
+
+def uncovered_doubts(covered: Array, t1: float | None) -> list[Doubt]:
+    """The doubt, if any, about the voxels that an R1 map leaves out.
+
+    They get `t1` (s), or with None that of their tissue fractions. One T1 biases all but grey matter, which is a flag
+    once it concerns more than the brain's rim.
+    """
+    if covered.all():
+        return []
+    cause = (
+        f"the R1 map has no value in {np.sum(~covered)} of the brain's {len(covered)} voxels, which get "
+        f"{'the T1 of their tissue fractions' if t1 is None else f'a T1 of {t1:g} s'}"
+    )
+    matters = t1 is not None and np.mean(~covered) > _LARGEST_RIM
+    size = "CBF there rests on that T1" + ("" if t1 is None else ", and may be a quarter too low in white matter")
+    remedy = "give a map that covers the brain, or one T1 for all with --t1-tissue"
+    return [Doubt("model_assumption", cause, remedy, None if matters else 0.0, size)]

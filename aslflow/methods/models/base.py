@@ -52,12 +52,16 @@ class Measured(NamedTuple):
 
 
 class Flow(NamedTuple):
-    """CBF in each voxel, in mL/100g/min if `absolute`; the ΔM of unit flow at each timing; and CBF's SD."""
+    """CBF in each voxel, in mL/100g/min if `absolute`; the ΔM of unit flow at each timing; and CBF's SD.
+
+    `sentence` replaces the model's own, where the data called for another formula.
+    """
 
     cbf: Array
     absolute: bool
     unit: Array | None = None
     sd: Array | None = None
+    sentence: str = ""
 
 
 @dataclass(frozen=True)
@@ -74,6 +78,7 @@ class Model:
     references : its papers by key, beyond those of `aslflow.references`.
     uses_differences : false where flow is stored, and nothing is subtracted.
     uses_r1, uses_transit_time : whether a measured R1 and a transit time enter its result.
+    rf_on_needs_m0 : whether an R1 that was measured under the labelling RF is of use only with an M0.
     fits_exchange_time : whether its `signal` is fitted for an exchange time too.
     drops_outliers : false where every volume is needed.
     follows_each_volume : whether it holds volume by volume, as fast CASL needs.
@@ -89,6 +94,7 @@ class Model:
     uses_differences: ClassVar[bool] = True
     uses_r1: ClassVar[bool] = False
     uses_transit_time: ClassVar[bool] = False
+    rf_on_needs_m0: ClassVar[bool] = False
     fits_exchange_time: ClassVar[bool] = False
     drops_outliers: ClassVar[bool] = True
     follows_each_volume: ClassVar[bool] = False
@@ -120,6 +126,10 @@ class Model:
 
     def check(self, situation: Situation) -> None:
         """Raise `InputError` where the run cannot support the model."""
+        self.check_solvable()
+
+    def check_solvable(self) -> None:
+        """That part of `check` without which `solve` gives no meaningful number, whatever its caller knows."""
 
     def doubts(self, situation: Situation) -> Iterator[Doubt]:
         """Where the run may be beyond the model's range."""

@@ -41,6 +41,9 @@ class Kinetic(Model):
         limits.check_inversion_time(self.acquisition)
         delayed = min(self.acquisition.flow_samples)[0] > 0
         limits.check_no_fit_is_asked(situation, wanted=self.acquisition.has_cutoff and delayed)
+        self.check_solvable()
+
+    def check_solvable(self) -> None:
         limits.check_label_arrives(self)
 
     def doubts(self, situation: Situation) -> Iterator[Doubt]:

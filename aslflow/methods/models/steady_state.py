@@ -14,6 +14,10 @@ from aslflow.methods.models.kinetics import Tissue
 
 # A typical size of the term for a separate labelling coil in rat brain (1/s).
 _USUAL_MT_DELTA = 0.077
+_BY_RELAXED_M0 = (
+    "CBF came from the formula for continuous labelling with the relaxed M0 and the R1 under the labelling RF "
+    "[@ye1997]."
+)
 
 
 class SteadyState(Model):
@@ -22,6 +26,7 @@ class SteadyState(Model):
     constants_used = (*COMMON_CONSTANTS, "mt_delta", "extraction")
     uses_r1 = True
     uses_transit_time = True
+    rf_on_needs_m0 = True
     follows_each_volume = True
 
     @classmethod
@@ -46,6 +51,10 @@ class SteadyState(Model):
             raise InputError(cause, "use --model auto")
         limits.check_no_fit_is_asked(situation)
 
+    def check_solvable(self) -> None:
+        if self.acquisition.pulsed:
+            raise InputError("the steady-state model needs continuous labelling, and this is PASL", "use another model")
+
     def doubts(self, situation: Situation) -> Iterator[Doubt]:
         acquisition, settings, t1 = self.acquisition, situation.settings, self.constants.t1_tissue
         delay, duration = min(acquisition.flow_samples)
@@ -62,6 +71,10 @@ class SteadyState(Model):
             cause = f"{duration:g} s of labelling and a delay of {delay:g} s leave no steady state"
             yield Doubt("model_assumption", cause, "use --model kinetic, with --att", float(reached) - 1)
 
+    def notes(self, situation: Situation) -> Iterator[str]:
+        if situation.r1_with_rf_on and situation.settings.mt_delta is not None:
+            yield "--mt-delta has no part in this run: an R1 that was measured with the RF on holds that term already"
+
     def sentence(self) -> str:
         return "CBF came from the steady-state formula for continuous labelling [@silva2003]."
 
@@ -70,7 +83,8 @@ class SteadyState(Model):
             # An R1 measured with the RF on goes with the relaxed M0 (Ye 1997, after Eq. 3).
             flow = super().solve(data)
             extraction = self.constants.extraction
-            return flow._replace(cbf=flow.cbf / extraction, unit=required(flow.unit, "a signal") * extraction)
+            unit = required(flow.unit, "a signal") * extraction
+            return flow._replace(cbf=flow.cbf / extraction, unit=unit, sentence=_BY_RELAXED_M0)
         control = required(data.control, "control_file")
         unit = steady_state_signal(control, control - data.deltam, self.constants, data.tissue, self.att)
         return linear_flow(data, unit, absolute=True)

@@ -31,7 +31,7 @@ class VelocitySelective(Model):
     def applies(cls, situation: Situation) -> bool:
         return True
 
-    def check(self, situation: Situation) -> None:
+    def check_solvable(self) -> None:
         if np.isnan(self.constants.labeling_efficiency):
             cause = "velocity-selective ASL needs LabelingEfficiency, and has no default: papers define it in two ways"
             raise InputError(
