@@ -245,6 +245,14 @@ def test_a_run_inherits_nothing_from_the_run_beside_it(aslflow, tmp_path):
     plain_run(tmp_path / "bids", "sub-01_acq-b")
     found = aslflow(tmp_path / "bids")
     assert [plain_cbf(found, run) / PLAIN_CBF for run in ("sub-01", "sub-01_acq-b")] == approx([2, 1], rel=3e-3)
+    assert "sub-01_asl.json is another image's own sidecar, so its LabelingEfficiency is not inherited" in found.said
+    assert "sub-01_m0scan.json" not in found.said
+
+
+def test_a_refusal_names_the_sidecar_that_is_not_inherited(aslflow, tmp_path):
+    plain_run(tmp_path / "bids")
+    plain_run(tmp_path / "bids", "sub-01_acq-b", LabelingDuration=None)
+    assert "its LabelingDuration is not inherited" in aslflow(tmp_path / "bids", "--check-only", status=1).said
 
 
 @pytest.mark.parametrize("keys", [{"M0Type": "Absent"}, {"M0Type": "Estimate", "M0Estimate": 900}])

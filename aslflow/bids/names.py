@@ -1,7 +1,7 @@
 """BIDS file names, and the files that apply to one by inheritance."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -63,24 +63,34 @@ class Inheritance:
         Another image's own sidecar gives way entirely to a more specific one in its folder: it describes that
         other scan, whose optional keys, such as LabelingEfficiency, need not hold for this one.
         """
-        wanted, found = parse_name(image).entities | extra, []
-        for folder in reversed([folder for folder in image.parents if folder.is_relative_to(self._root)]):
-            level = [
-                (name.entities.items(), path)
-                for path, name in self._listing(folder)
-                if name[1:] == (suffix, extension) and extra.items() <= name.entities.items() <= wanted.items()
-            ]
-            level.sort(key=lambda entry: len(entry[0]))
-            level = [entry for entry in level[:-1] if not _has_own_image(entry[1])] + level[-1:]
-            for (general, first), (specific, second) in zip(level, level[1:]):
-                if not general <= specific:
+        found = []
+        for level in self._levels(image, suffix, extension, extra):
+            level = [path for path in level[:-1] if not _has_own_image(path)] + level[-1:]
+            for first, second in zip(level, level[1:]):
+                if not parse_name(first).entities.items() <= parse_name(second).entities.items():
                     raise InputError(f"{first.name} and {second.name} both apply to it", "merge the two", image)
-            found += [path for _, path in level]
+            found += level
         return found
+
+    def passed_over(self, image: Path, suffix: str, extension: str) -> list[Path]:
+        """The other images' own sidecars that `applicable` leaves out."""
+        levels = self._levels(image, suffix, extension, {})
+        return [path for level in levels for path in level[:-1] if _has_own_image(path)]
 
     def nearest(self, image: Path, suffix: str, extension: str, **extra: str) -> Path | None:
         """The most specific of the files that apply."""
         return next(reversed(self.applicable(image, suffix, extension, **extra)), None)
+
+    def _levels(self, image: Path, suffix: str, extension: str, extra: dict[str, str]) -> Iterator[list[Path]]:
+        """For each folder from the root down, the files whose entities the image shares, the most general first."""
+        wanted = parse_name(image).entities | extra
+        for folder in reversed([folder for folder in image.parents if folder.is_relative_to(self._root)]):
+            sizes = {
+                path: len(name.entities)
+                for path, name in self._listing(folder)
+                if name[1:] == (suffix, extension) and extra.items() <= name.entities.items() <= wanted.items()
+            }
+            yield sorted(sizes, key=sizes.__getitem__)
 
     def _listing(self, folder: Path) -> list[tuple[Path, Name]]:
         if folder not in self._listings:

@@ -171,7 +171,7 @@ def _read_series(file: Path, inheritance: Inheritance, settings: Settings) -> Ru
     context = inheritance.nearest(file, "aslcontext", ".tsv")
     if context is None:
         raise InputError("it has no aslcontext.tsv", "put one beside it, with each volume's volume_type", file)
-    sidecar = Sidecar.read(inheritance.applicable(file, "asl", ".json"), file)
+    sidecar = Sidecar.of(file, "asl", inheritance)
     if settings.bolus_duration and sidecar.text("ArterialSpinLabelingType").upper() != "PASL":
         sidecar.supply("LabelingDuration", settings.bolus_duration)
     run = read_series(file, sidecar, read_context(context), context)

@@ -30,7 +30,7 @@ def find_flip_pairs(files: list[Path], inheritance: Inheritance) -> tuple[list[F
 
 
 def _pair(files: list[Path], inheritance: Inheritance) -> FlipPair:
-    sidecars = [Sidecar.read(inheritance.applicable(file, "bold", ".json"), file) for file in files]
+    sidecars = [Sidecar.of(file, "bold", inheritance) for file in files]
     for sidecar in sidecars:
         sidecar.require("FlipAngle")
     angles = [sidecar.number("FlipAngle", 0.1, 120, DEGREES) or 0.0 for sidecar in sidecars]

@@ -84,7 +84,7 @@ class M0Scans:
         return len(headings) == 2 and bool(headings[0] @ headings[1] > PARALLEL)
 
     def _sidecar(self, file: Path) -> Sidecar:
-        return Sidecar.read(self._inheritance.applicable(file, "m0scan", ".json"), file)
+        return Sidecar.of(file, "m0scan", self._inheritance)
 
 
 def intended_for(sidecar: Sidecar) -> set[str]:

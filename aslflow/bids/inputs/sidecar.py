@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from aslflow.bids.names import Inheritance
 from aslflow.bids.text import may_group_thousands, read_json, seconds_per, split_number
 from aslflow.doubts import Doubt
 from aslflow.errors import InputError
@@ -53,6 +54,7 @@ class Sidecar:
         self.notes: list[str] = []
         self.doubts: list[Doubt] = []
         self._entries: dict[str, tuple[Any, Path]] = {}
+        self._withheld: dict[str, Path] = {}
         for file, values in layers:
             for key, value in values.items():
                 earlier = self._entries.get(_fold(key))
@@ -66,6 +68,26 @@ class Sidecar:
         if not files:
             raise InputError("it has no JSON sidecar", "put one beside it, with the same name", image)
         return cls([(file, read_json(file)) for file in files])
+
+    @classmethod
+    def of(cls, image: Path, suffix: str, inheritance: Inheritance) -> "Sidecar":
+        """An image's metadata in a dataset, with a note of the keys that only another image's sidecar has."""
+        sidecar = cls.read(inheritance.applicable(image, suffix, ".json"), image)
+        for file in inheritance.passed_over(image, suffix, ".json"):
+            # If it is broken, it fails its own image.
+            with suppress(InputError):
+                other = cls.read([file], image)
+                sidecar._withhold([key for key in read_json(file) if key in other and key not in sidecar], file, image)
+        return sidecar
+
+    def _withhold(self, keys: list[str], file: Path, image: Path) -> None:
+        self._withheld |= {_fold(key): file for key in keys}
+        if keys:
+            self.note(f"{_not_inherited(keys, file)} by {image.name}; copy what holds for both into its sidecar")
+
+    def _withheld_hint(self, *keys: str) -> str:
+        withheld = [key for key in keys if _fold(key) in self._withheld]
+        return f" ({_not_inherited(withheld, self._withheld[_fold(withheld[0])])})" if withheld else ""
 
     def raw(self, key: str) -> Any:
         """The value as written; None if it is absent, empty or n/a."""
@@ -97,6 +119,7 @@ class Sidecar:
 
     def error(self, key: str, cause: str, remedy: str) -> InputError:
         """An error in the file that holds the key, or should hold it."""
+        cause += self._withheld_hint(key)
         return InputError(cause, remedy, self._entries.get(_fold(key), (None, self.files[-1]))[1])
 
     def require(self, *keys: str) -> None:
@@ -106,7 +129,7 @@ class Sidecar:
             return
         similar = [name for key in missing for name in _LOOK_ALIKES.get(key, ()) if name in self]
         hint = f" ({', '.join(similar)} is there but is not used: its meaning differs among scanners)"
-        cause = f"the sidecar lacks {', '.join(missing)}{hint if similar else ''}"
+        cause = f"the sidecar lacks {', '.join(missing)}{hint if similar else ''}{self._withheld_hint(*missing)}"
         raise InputError(cause, "add it from the scan's protocol, as BIDS defines it", self.files[-1])
 
     def text(self, key: str) -> str:
@@ -201,6 +224,11 @@ class Sidecar:
                 raise self.error(key, f"{key} holds {str(item)[:60]!r}", "give a number that is not negative")
             quantities.append(quantity)
         return quantities
+
+
+def _not_inherited(keys: Sequence[str], file: Path) -> str:
+    verb = "is" if len(keys) == 1 else "are"
+    return f"{file.name} is another image's own sidecar, so its {', '.join(keys)} {verb} not inherited"
 
 
 def _is_gap(item: object) -> bool:
