@@ -76,3 +76,9 @@ def each_file_has_its_own_metadata(study):
     exec(queries.replace('"out"', repr(str(study))), found)
     assert [len(found[name]) for name in ("native", "template", "z_maps", "combined")] == [5, 1, 3, 1]
     assert found["units"] == "z"
+
+
+def test_every_column_of_the_quality_row_is_described(aslflow):
+    found = aslflow(EXAMPLES / "distortion")
+    columns = found.quality().keys()
+    assert "distortion_shift" in columns and columns <= found.sidecar("desc-qualitycontrol_cbf").keys()

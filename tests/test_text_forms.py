@@ -91,7 +91,8 @@ def test_events(tmp_path, form):
 @pytest.mark.parametrize("form", FORMS)
 def test_participants(tmp_path, form):
     table = Participants(write(tmp_path / "participants.tsv", FORMS[form](PARTICIPANTS)))
-    assert (table.row("02"), table.values("age"), table.values("group")[0].lower()) == (1, [30.5, 41], "café")
+    ages = [table.variable("age", []).values[table.cell("age", label).text] for label in ("01", "02")]
+    assert (table.row("02"), ages, table.value("group", "01").lower()) == (1, [30.5, 41], "café")
 
 
 def test_units_are_converted_and_case_is_merged(tmp_path):

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from aslflow.bids.derivatives.quality_row import QUALITY, QUALITY_COLUMNS
+from aslflow.bids.derivatives.quality_row import COLUMNS_OF_EVERY_RUN, QUALITY, QUALITY_COLUMNS
 from aslflow.bids.derivatives.writing import write_columns, write_table
 from aslflow.bids.images import load_mask, load_series, load_volume
 from aslflow.interfaces.base import Brain, File, Inputs, Outputs, Step, traits
@@ -15,8 +15,6 @@ from aslflow.methods.tissue.classes import CSF, GRAY, WHITE
 from aslflow.record import Record
 
 _MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
-# These are written even where they are n/a; the others only where they were measured.
-_COLUMNS_OF_EVERY_RUN = list(QUALITY_COLUMNS)[:10]
 # A noise-free simulation would have no finite ratio.
 _HIGHEST_SNR = 1000.0
 
@@ -65,7 +63,7 @@ class MeasureQuality(Step):
         if "qei_cbf" in record.measures:
             record.methods.append("Quality was scored by the QEI [@dolui2024].")
         row = record.measures | {"flags": ",".join(record.flags)}
-        path = write_table("quality.tsv", [row], _COLUMNS_OF_EVERY_RUN)
+        path = write_table("quality.tsv", [row], list(COLUMNS_OF_EVERY_RUN))
         self.give(quality_file=record.add_file(QUALITY, path, None, "Quality measures and flags"))
         record.files[QUALITY] |= {name: {"Description": text} for name, text in QUALITY_COLUMNS.items()}
         if self.given("volumes"):

@@ -139,7 +139,9 @@ def test_numbers_with_levels_are_groups(study, group):
 )
 def test_what_a_column_means(study, name, cells, levels, expected):
     (study.bids / "participants.json").write_text(json.dumps({name: {"Levels": levels}}))
-    assert Participants(study.participants(**{name: cells})).values(name) == expected
+    participants = Participants(study.participants(**{name: cells}))
+    meanings = participants.variable(name, []).values
+    assert [meanings.get(participants.cell(name, str(row + 1)).text) for row in range(len(cells))] == expected
 
 
 def test_a_sessions_value_comes_before_its_subjects(study):

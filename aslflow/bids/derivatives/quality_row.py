@@ -1,8 +1,8 @@
 """The name and the columns of a run's quality row."""
 
 QUALITY = "desc-qualitycontrol_cbf"
-# Every row has the columns up to `flags`, in this order; the others appear where they apply.
-QUALITY_COLUMNS = {
+# Every row has these, in this order, even where they are n/a.
+COLUMNS_OF_EVERY_RUN = {
     "mean_gm_cbf": "Mean CBF of grey matter, without arterial voxels (mL/100g/min)",
     "mean_wm_cbf": "Mean CBF of white matter, without arterial voxels (mL/100g/min)",
     "mean_brain_cbf": "Mean CBF of the mask, without CSF and arterial voxels (mL/100g/min)",
@@ -13,6 +13,9 @@ QUALITY_COLUMNS = {
     "qei_cbf": "Quality evaluation index, from 0 to 1",
     "spatial_cov": "Spatial coefficient of variation of grey-matter CBF",
     "flags": "Comma-separated warnings",
+}
+# The others appear where they were measured.
+QUALITY_COLUMNS = COLUMNS_OF_EVERY_RUN | {
     "n_pairs": "Pairs or stored differences that were acquired",
     "brain_att": "Mean transit time of the brain (s)",
     "gm_tex": "Mean exchange time of grey matter (s)",
@@ -33,6 +36,7 @@ QUALITY_COLUMNS = {
     "blur_y": "Blur along the image's second axis, beyond the voxel's size (FWHM, mm)",
     "blur_z": "Blur along the image's third axis, beyond the voxel's size (FWHM, mm)",
     "registration_dice": "Overlap of the ASL mask with the T1w's or the template's brain",
+    "distortion_shift": "Shift by distortion that 1% of the brain exceeds, before its correction (voxels)",
     "uncrushed_overestimate": "How much uncrushed data would overestimate flow in grey matter that is not arterial (%)",
     "uncrushed_overestimate_brain": "How much uncrushed data would overestimate flow in the whole mask (%)",
 }

@@ -128,11 +128,6 @@ class Participants:
         """The subject's first row in `participants.tsv`, if it has one."""
         return next(iter(self._main.rows(label)), None) if self._main else None
 
-    def values(self, column: str) -> list[float | str | None]:
-        """A column of `participants.tsv`, as numbers if it holds numbers, else as levels."""
-        meanings = self.variable(column, []).values
-        return [meanings.get(cell) for cell in self._main.table.columns[column]] if self._main else []
-
     def is_human(self, label: str) -> bool:
         """Whether the subject's species, if given, is ours."""
         row = self.row(label)
