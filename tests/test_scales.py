@@ -116,3 +116,21 @@ def test_of_two_reoriented_m0_scans_the_one_that_is_encoded_alike_is_used(aslflo
         mirrored(save(f"{stem}_acq-{name}_m0scan.nii.gz", level * ball()))
         Path(f"{stem}_acq-{name}_m0scan.json").write_text(json.dumps(keys | {"PhaseEncodingDirection": direction}))
     assert plain_cbf(aslflow(tmp_path / "bids", "--no-realign")) == approx(PLAIN_CBF, rel=0.01)
+
+
+def test_a_field_map_corrects_a_saturation_series_in_its_own_direction(aslflow, tmp_path):
+    bids = copy_example("distortion", tmp_path)
+    expected = aslflow(bids, output="scan").map("cbf")
+    opposite, stem = bids / "sub-01/fmap/sub-01_dir-PA_m0scan", bids / "sub-01/perf/sub-01_acq-sat_m0scan"
+    keys, image = json.loads(Path(f"{opposite}.json").read_text()), nib.load(f"{opposite}.nii.gz")
+    relaxed = image.get_fdata().reshape(*image.shape[:3], -1)[..., :1]
+    relaxed = relaxed / (1 - np.exp(-keys["RepetitionTimePreparation"] / 1.3))
+    save(f"{stem}.nii.gz", relaxed * (0.6 + 0.4 * np.exp(-1.6 * DURATIONS)), image.affine)
+    own = {key: keys[key] for key in ("PhaseEncodingDirection", "TotalReadoutTime")}
+    target = "bids::sub-01/perf/sub-01_asl.nii.gz"
+    Path(f"{stem}.json").write_text(json.dumps(own | {"SaturationDuration": DURATIONS.tolist(), "IntendedFor": target}))
+    found = aslflow(bids)
+    flow = found.map("cbf")
+    gray = (expected > 40) & (flow > 0)
+    assert found.sidecar()["M0Source"] == "saturation" and "m0_mismatch" not in found.quality()["flags"]
+    assert np.percentile(np.abs(flow[gray] / expected[gray] - 1), 95) < 0.05
