@@ -480,3 +480,11 @@ def test_the_output_may_not_lie_in_the_input(aslflow, tmp_path):
     plain_run(tmp_path)
     assert "inside the input" in aslflow(tmp_path, status=2).said
     assert plain_cbf(aslflow(tmp_path, output="derivatives/aslflow")) == approx(PLAIN_CBF, rel=3e-3)
+
+
+@pytest.mark.parametrize("slopes, flags", [((2.0, 2.0), set()), ((2.0, 3.0), {"assumed_scale"})])
+def test_echoes_that_are_stored_on_different_scales_are_flagged(aslflow, tmp_path, slopes, flags):
+    for number, slope in enumerate(slopes, 1):
+        keys = {"PhilipsScaleSlope": slope, "UsePhilipsFloatNotDisplayScaling": False, "M0Type": "Absent"}
+        plain_run(tmp_path / "bids", f"sub-01_echo-{number}", EchoTime=0.01 * number, **keys)
+    assert aslflow(tmp_path / "bids").quality()["flags"] & {"assumed_scale"} == flags

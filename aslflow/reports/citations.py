@@ -26,7 +26,7 @@ def paragraph(entry: Mapping[str, Any]) -> str:
         if key in entry["Constants"]
     ]
     closing = [f"The constants were: {', '.join(constants)}."] if constants else []
-    if "TissueR1" in entry["Constants"]:
+    if "R1 map" in entry["Constants"].get("TissueR1", {}).get("Value", ""):
         closing.append("The model used the measured R1 of tissue.")
     return " ".join(
         [

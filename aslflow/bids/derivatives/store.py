@@ -137,14 +137,16 @@ def changed_source(entry: Mapping[str, Any], bids_dir: Path) -> str | None:
 
 
 def read_entry(log: Path) -> dict[str, Any]:
-    """A log entry; empty if there is none."""
+    """A log entry; empty if there is none, or if it is damaged."""
     try:
         entry = json.loads(log.read_text(encoding="utf-8"))
     except (OSError, ValueError):
         return {}
+    if not isinstance(entry, dict):
+        return {}
     if entry.get("FormatVersion", 0) > FORMAT_VERSION:
         raise InputError(f"it was written by the later aslflow {entry.get('Version')}", "upgrade aslflow", log)
-    return dict(entry)
+    return entry
 
 
 def subject_entries(output_dir: Path, label: str) -> dict[Path, dict[str, Any]]:

@@ -7,6 +7,7 @@ import numpy as np
 from aslflow.bids.images import read_header
 from aslflow.bids.inputs.run import Refusal, Run
 from aslflow.bids.names import join_entities
+from aslflow.doubts import Doubt
 from aslflow.errors import InputError
 
 
@@ -63,5 +64,15 @@ def _interleaved(echoes: list[Run]) -> Run:
         m0_volumes=tuple(volume for volumes in zip(*(run.m0_volumes for run in echoes)) for volume in volumes),
         sources=tuple(dict.fromkeys(file for run in echoes for file in run.sources)),
         notes=tuple(dict.fromkeys(note for run in echoes for note in run.notes)),
-        doubts=tuple(dict.fromkeys(doubt for run in echoes for doubt in run.doubts)),
+        doubts=tuple(dict.fromkeys(doubt for run in echoes for doubt in run.doubts)) + _scale_doubts(echoes),
     )
+
+
+def _scale_doubts(echoes: list[Run]) -> tuple[Doubt, ...]:
+    """A scale that differs from one echo's file to the next would pass for decay."""
+    units = [run.readout.unit for run in echoes if run.readout.unit]
+    if all(np.isclose(unit.size, units[0].size, rtol=1e-3) for unit in units):
+        return ()
+    cause = f"by {units[0].keys}, the files of its echoes have different scales"
+    remedy = "convert them to floating-point values (dcm2niix -p y); if they are such already, remove those keys"
+    return (Doubt("assumed_scale", cause, remedy, size="CBF and the exchange time may be off by any amount"),)

@@ -58,7 +58,7 @@ class FieldMaps:
         for suffix in (*_EPIS, *_MEASUREMENTS):
             for file in images(suffix, "fmap", "perf"):
                 try:
-                    self._sidecars[file] = Sidecar.read(inheritance.applicable(file, suffix, ".json"), file)
+                    self._sidecars[file] = Sidecar.of(file, suffix, inheritance)
                 except InputError as error:
                     self._unreadable[file] = error
 
