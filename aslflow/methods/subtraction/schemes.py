@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from aslflow.errors import InputError
 from aslflow.methods.acquisition import Acquisition
 from aslflow.methods.grid import Array
 
@@ -21,14 +22,17 @@ class Differences(NamedTuple):
 
 
 def pair_volumes(acquisition: Acquisition) -> Array:
-    """The control and the label volume of each pair, (pairs, 2); a stored difference pairs with itself."""
+    """The control and the label volume of each pair, (pairs, 2).
+
+    In a timing that has no pairs, each stored difference pairs with itself.
+    """
     groups = acquisition.groups
     pairs = []
     for group in range(len(acquisition.timings)):
         controls, labels, stored = (
             np.flatnonzero((groups == group) & acquisition.is_type(kind)) for kind in ("control", "label", "deltam")
         )
-        pairs += [*zip(controls, labels), *zip(stored, stored)]
+        pairs += list(zip(controls, labels)) or list(zip(stored, stored))
     return np.array(sorted(pairs, key=min), dtype=int).reshape(-1, 2)
 
 
@@ -38,7 +42,7 @@ def subtract(rows: Array, acquisition: Acquisition, method: str = "pairwise", ke
     Parameters
     ----------
     rows : ndarray of shape (voxels, volumes)
-        The series. Volumes that are stored as differences pass through.
+        The series. Volumes that are stored as differences pass through, unless their timing has pairs too.
     acquisition : Acquisition
         What each volume is, and its timing.
     method : {"pairwise", "adjacent", "surround", "sinc"}, default="pairwise"
@@ -53,6 +57,11 @@ def subtract(rows: Array, acquisition: Acquisition, method: str = "pairwise", ke
         A named tuple. `values` is control minus label, (voxels, differences), in the series' units. For each
         difference, `groups` gives its index in `acquisition.timings`, and `volumes` the volume at which it stands.
 
+    Raises
+    ------
+    InputError
+        If the rows do not have the acquisition's volumes, the method is unknown, or there is nothing to subtract.
+
     Examples
     --------
     >>> acquisition = Acquisition(
@@ -62,8 +71,14 @@ def subtract(rows: Array, acquisition: Acquisition, method: str = "pairwise", ke
     array([[1., 3., 2.]])
     """
     pairs = pair_volumes(acquisition)[slice(None) if keep is None else keep]
-    groups = acquisition.groups
-    count = rows.shape[1]
+    groups, count = acquisition.groups, len(acquisition.volume_types)
+    if rows.shape[1:] != (count,):
+        cause = f"the series' shape is {rows.shape}, where (voxels, {count}) is expected"
+        raise InputError(cause, "give a row for each voxel, with the volumes that the acquisition describes")
+    if method not in _SCHEMES:
+        raise InputError(f"there is no subtraction named {method!r}", f"choose one of {', '.join(_SCHEMES)}")
+    if not len(pairs):
+        raise InputError("there are no pairs or differences", "check the volume types, and keep at least one pair")
     parts = []
     for group in np.unique(groups[pairs[:, 0]]):
         controls, labels = pairs[groups[pairs[:, 0]] == group].T
@@ -73,7 +88,9 @@ def subtract(rows: Array, acquisition: Acquisition, method: str = "pairwise", ke
             parts.append(_SCHEMES[method](controls, labels, count))
     volumes = np.concatenate([at for _, at in parts])
     order = np.argsort(volumes, kind="stable")
-    matrix = sparse.vstack([part for part, _ in parts], format="csr")[order].astype(rows.dtype)
+    # Single precision stays single, but whole numbers could hold neither the weights nor, if unsigned, the sign.
+    dtype = np.result_type(rows.dtype, np.float32)
+    matrix = sparse.vstack([part for part, _ in parts], format="csr")[order].astype(dtype)
     return Differences((matrix @ rows.T).T, groups[volumes[order]], volumes[order])
 
 

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
+from aslflow.errors import InputError
 from aslflow.methods.subtraction.schemes import cycles, difference_noise, subtract
 from tests.methods.subtraction.series import series
 
@@ -54,3 +55,25 @@ def test_noise_is_the_sample_standard_deviation_and_needs_repeats():
 
 def test_surplus_repeats_share_a_pass():
     assert cycles(np.array([0, 1, 1, 0, 1, 1])).tolist() == [0, 0, 0, 1, 1, 1]
+
+
+@pytest.mark.parametrize("dtype", [np.int16, np.uint16])
+def test_whole_numbers_are_neither_rounded_nor_wrapped(dtype):
+    rows, acquisition = np.array([[100, 99, 100, 102]], dtype=dtype), series(["control", "label"] * 2)[1]
+    assert subtract(rows, acquisition).values[0] == approx([1, -2])
+    assert subtract(rows, acquisition, "surround").values[0] == approx([1, 1, -0.5, -2])
+
+
+def test_a_stored_difference_beside_its_pair_does_not_count_as_zero():
+    acquisition = series(["control", "label", "deltam"])[1]
+    assert subtract(np.array([[100.0, 99, 1]]), acquisition).values.tolist() == [[1]]
+
+
+def test_a_series_that_the_acquisition_does_not_describe_is_refused():
+    rows, acquisition = series(["control", "label"] * 2)
+    with pytest.raises(InputError, match=r"\(1, 5\), where \(voxels, 4\)"):
+        subtract(np.c_[1000, rows], acquisition)
+    with pytest.raises(InputError, match="pairwise, adjacent"):
+        subtract(rows, acquisition, "simple")
+    with pytest.raises(InputError, match="no pairs"):
+        subtract(rows, acquisition, keep=np.zeros(2, dtype=bool))
