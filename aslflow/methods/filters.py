@@ -10,6 +10,8 @@ from aslflow.methods.grid import Array, bounding_box, divide, is_transposed, unm
 
 # A Gaussian's full width at half maximum over its standard deviation: √(8·ln 2).
 FWHM_PER_SIGMA = 2.3548
+# A matrix grows with the square of its axis, so a volume with a longer one than this is left to scipy.
+_LONGEST_AXIS = 1024
 
 
 def along_axis(matrix: Array, volume: Array, axis: int) -> Array:
@@ -47,6 +49,8 @@ def _gaussian_matrix(size: int, sigma: float, mode: str, truncate: float) -> Arr
 
 def smooth(volume: Array, sigma: Array | float, mode: str = "nearest", truncate: float = 4.0) -> Array:
     """Gaussian smoothing of a finite volume by `sigma` voxels, in single precision. The options are scipy's."""
+    if max(volume.shape) > _LONGEST_AXIS:
+        return ndimage.gaussian_filter(volume.astype(np.float32), sigma, mode=mode, truncate=truncate)
     lines = zip(volume.shape, np.broadcast_to(sigma, 3).tolist())
     return separable([_gaussian_matrix(size, width, mode, truncate) for size, width in lines], volume)
 

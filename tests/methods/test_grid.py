@@ -1,3 +1,4 @@
+import tracemalloc
 from itertools import product
 
 import numpy as np
@@ -105,3 +106,13 @@ def test_morphology_is_scipys(noise):
     one = noise == noise.max()
     distances = np.minimum(ndimage.distance_transform_edt(~one, zooms), 4)
     assert np.minimum(morphology.distance_to(one, zooms, 4), 4) == approx(distances, abs=1e-5)
+
+
+def test_smoothing_a_very_long_axis_needs_no_matrix_of_its_length_squared():
+    line = np.zeros((4000, 1, 1), dtype=np.int16)
+    line[2000] = 1
+    tracemalloc.start()
+    smoothed = filters.smooth(line, 2.0)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert smoothed[2000, 0, 0] == approx(1 / (2 * np.sqrt(2 * np.pi)), rel=1e-3) and peak < 1e6

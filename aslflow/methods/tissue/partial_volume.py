@@ -48,11 +48,12 @@ def correct_partial_volume(
     [60, 20]
     """
     size = [1 if axis == across else NEIGHBORHOOD for axis in range(3)] + [1]
-    series = image.reshape(*mask.shape, -1)
+    # A NaN outside the mask would run through the filter's sums to the end of its line.
+    series = np.where(mask[..., None], image.reshape(*mask.shape, -1), 0)
     gray, white = (np.where(mask, fractions[..., tissue], 0).astype(float)[..., None] for tissue in (0, 1))
     # The normal equations of every voxel's regression at once; y is the image.
     products = (gray * gray, gray * white, white * white, gray * series, white * series)
-    weight = 1.0 if weights is None else weights[..., None]
+    weight = 1.0 if weights is None else np.where(mask, weights, 0)[..., None]
     gg, gw, ww, gy, wy = (ndimage.uniform_filter(weight * product, size, mode="constant") for product in products)
     overall = np.linalg.lstsq(np.column_stack([gray[mask], white[mask]]), series[mask], rcond=None)[0]
     ridge = _RIDGE * (gg + ww)

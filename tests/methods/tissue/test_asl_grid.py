@@ -81,3 +81,9 @@ def test_arteries_show_without_the_crusher():
     timings, ratio = [Timing(1.0, 1.0, 0.0), Timing(1.0, 1.0, 2.0)], np.array([[0.06, 0.01], [0.01, 0.01]])
     assert classes.arterial_voxels(ratio, timings).tolist() == [True, False]
     assert classes.crusher_excess(ratio, timings) == approx(250)
+
+
+def test_what_lies_outside_the_mask_takes_no_part_in_the_correction():
+    mixed, mask = ndimage.gaussian_filter(FRACTIONS, (1, 1, 1, 0)), np.pad(MASK[2:, 2:, 2:], 1)
+    mixed[~mask] = np.nan
+    assert correct_flow(mixed @ [60, 20, 0], mixed, mask, 2)[0] == approx(60 * (mixed[..., 0] >= 0.1))
