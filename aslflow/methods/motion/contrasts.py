@@ -59,7 +59,7 @@ class Contrasts(NamedTuple):
         nearest = (
             order[np.round(np.interp(volumes, order, np.arange(len(order)))).astype(int)] if len(order) else volumes
         )
-        if acquisition.look_locker:
+        if acquisition.look_locker and len(order) > 1:
             order = _by_train(order, acquisition)
         places = np.zeros(count, dtype=int)
         places[order] = np.arange(len(order))

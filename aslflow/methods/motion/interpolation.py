@@ -10,7 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 from aslflow.methods.filters import along_axis, separable, single_precision
-from aslflow.methods.grid import Array
+from aslflow.methods.grid import Array, is_transposed
 
 # A cubic spline reaches this many voxels to either side.
 _REACH = 2
@@ -74,7 +74,7 @@ def move_volume(volume: Array, matrix: Array) -> Array:
     array
         In single precision, with the edges extended.
     """
-    if volume.strides[0] < volume.strides[2]:
+    if is_transposed(volume):
         reverse = [2, 1, 0, 3]
         return move_volume(volume.T, matrix[np.ix_(reverse, reverse)]).T
     moved = np.ascontiguousarray(volume, dtype=np.float32)

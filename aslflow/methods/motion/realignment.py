@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aslflow.methods.grid import Array, bounding_box, transform_points
+from aslflow.methods.grid import Array, bounding_box, transform_points, translation
 from aslflow.methods.morphology import dilate
 from aslflow.methods.motion.contrasts import Contrasts
 from aslflow.methods.motion.interpolation import move_volume
@@ -245,8 +245,7 @@ def apply_motion(series: Array, matrices: Array, mask: Array) -> Array:
         if not np.allclose(matrix, np.eye(4), atol=1e-7):
             reach = np.ceil(np.abs(transform_points(matrix, corners) - corners).max(axis=1))
             box = box_with(*(reach + _SPLINE_MARGIN))
-            from_box = np.eye(4)
-            from_box[:3, 3] = [side.start for side in box]
+            from_box = translation(np.array([side.start for side in box]))
             moved = move_volume(series[..., index][box], np.linalg.inv(from_box) @ matrix @ from_box)
             np.copyto(aligned[..., index][box], moved, where=region[box])
     return aligned

@@ -270,6 +270,7 @@ class ContrastTarget:
 
     def __init__(self, volume: Array, mask: Array, zooms: Array, across: int | None = None):
         self._reference = (volume, mask, zooms)
+        self._voxel = zooms.min()
         self._fine = Target(volume, mask, zooms, local=True, blur=_FINE_BLUR, across=across)
 
     @cached_property
@@ -282,7 +283,7 @@ class ContrastTarget:
         if fit.explained >= _SURELY_ALIGNED:
             return fit
         start = self._coarse.register(volume).matrix
-        if self._fine.displacement(np.linalg.inv(fit.matrix) @ start) < _SAME_MINIMUM * self._reference[2].min():
+        if self._fine.displacement(np.linalg.inv(fit.matrix) @ start) < _SAME_MINIMUM * self._voxel:
             return fit
         from_afar = self._fine.register(volume, start)
         return max(fit, from_afar, key=lambda candidate: candidate.explained)
@@ -297,8 +298,4 @@ class ContrastTarget:
     def find_real_motion(self, volume: Array) -> Array | None:
         """The transform, or None where it is no larger than contrast alone could make it."""
         matrix, doubt, _ = self.register(volume)
-        return (
-            matrix
-            if self._fine.displacement(matrix) > max(doubt, _LAST_LOCAL_STEP * self._reference[2].min())
-            else None
-        )
+        return matrix if self._fine.displacement(matrix) > max(doubt, _LAST_LOCAL_STEP * self._voxel) else None

@@ -119,3 +119,8 @@ def test_another_contrast_is_registered_from_afar_and_noise_is_not():
     assert rigid_parameters(found[None])[0] == approx([14, -10, 0, 0, 0, np.radians(8)], abs=0.3)
     assert target.find_real_motion(np.sqrt(STILL)) is None
     assert target.register(np.random.default_rng(0).uniform(size=SHAPE)).doubt == np.inf
+
+
+def test_stored_look_locker_differences_have_no_motion():
+    acquisition = replace(pairs((0.3, 0.6)), volume_types=("deltam",) * 4, look_locker=True)
+    assert not motion([STILL] * 4, acquisition).any()
