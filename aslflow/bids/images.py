@@ -18,6 +18,7 @@ MAX_VOXELS = 2**28
 MAX_VOLUMES = 30_000
 MAX_VALUES = 2**31
 
+# By NIfTI's codes in `xyzt_units`: metres and microns; milliseconds and microseconds.
 _MILLIMETERS = {1: 1000.0, 3: 0.001}
 _SECONDS = {16: 1e-3, 24: 1e-6}
 _DAMAGE: tuple[Any, ...] = (
@@ -63,6 +64,13 @@ def read_header(path: str | Path) -> Header:
     return _open(Path(path))[1]
 
 
+def require_grid(reference: str | Path, *files: str | Path | None) -> None:
+    """Refuse any of these images that is not on the reference's grid. The same shape may be a mirror image."""
+    for file in filter(None, files):
+        if not read_header(reference).shares_grid(read_header(file)):
+            raise InputError(f"it is not on the grid of {reference}", "resample it", file)
+
+
 def _open(path: Path) -> tuple[Any, Header]:
     require_content(path)
     try:
@@ -72,6 +80,7 @@ def _open(path: Path) -> tuple[Any, Header]:
     except (*_DAMAGE, KeyError) as error:
         raise InputError(f"it is not a readable NIfTI image ({error})", _COPY_AGAIN, path) from None
     step = float(image.header["pixdim"][4]) * _SECONDS.get(units & 56, 1.0)
+    # No ASL volume takes 100 s: such a header has milliseconds, whatever unit it names.
     step = step / 1000 if step >= 100 else step
     # Software writes 1 where it knows nothing.
     stated = round(step, 6) if 0.01 < step < 100 and image.header["pixdim"][4] != 1 else None

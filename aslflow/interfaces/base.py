@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aslflow.bids.images import load_mask, load_series, read_header, save_image
+from aslflow.bids.images import load_mask, load_series, read_header, require_grid, save_image
 from aslflow.environment import offline
 from aslflow.errors import InputError, MachineError, explain
 from aslflow.methods.acquisition import Acquisition
 from aslflow.methods.constants import Constants, default_constants
-from aslflow.methods.grid import Array, places_in_volume, unmask, voxel_sizes
+from aslflow.methods.grid import Array, places_in_volume, same_grid, unmask, voxel_sizes
 from aslflow.methods.task.paradigm import Paradigm
 from aslflow.record import Record, as_failure
 
@@ -75,13 +75,11 @@ class Brain(NamedTuple):
     @classmethod
     def of(cls, image_file: str, mask_file: str | None) -> "Brain":
         """The given mask, or else the voxels in which the image has signal."""
-        header = read_header(image_file)
-        if mask_file and not header.shares_grid(read_header(mask_file)):
-            raise InputError(f"it is not on the grid of {image_file}", "resample it", mask_file)
+        require_grid(image_file, mask_file)
         mask = load_mask(mask_file) if mask_file else np.asarray(load_series(image_file).data.any(axis=3))
         if not mask.any():
             raise InputError("it is empty", "check the conversion from DICOM", mask_file or image_file)
-        return cls(mask, header.affine)
+        return cls(mask, read_header(image_file).affine)
 
     @property
     def zooms(self) -> Array:
@@ -89,11 +87,13 @@ class Brain(NamedTuple):
         return voxel_sizes(self.affine)
 
     def rows(self, file: str, volumes: int | None = None) -> Array:
-        """An image as (voxels, volumes)."""
-        data = load_series(file).data
+        """An image on this grid as (voxels, volumes)."""
+        data, affine = load_series(file)
         if data.shape[:3] != self.mask.shape or volumes not in (None, data.shape[3]):
             cause = f"its shape is {data.shape}, where {(*self.mask.shape, volumes or data.shape[3])} is expected"
             raise InputError(cause, "give the image that the run describes", file)
+        if not same_grid(self.mask.shape, self.affine, data.shape, affine):
+            raise InputError("it is not on the grid of the step's other images", "resample it", file)
         # Whole volumes are contiguous, so picking voxels from each is much faster than indexing the 4D array.
         places = places_in_volume(self.mask)
         return np.take(data.reshape(-1, data.shape[3], order="F").T, places, axis=1).T

@@ -5,10 +5,11 @@ from itertools import cycle
 
 import numpy as np
 
-from aslflow.bids.images import Image, load_mask, load_series, load_volume, save_image
+from aslflow.bids.images import Image, load_series, load_volume, require_grid, save_image
 from aslflow.doubts import Doubt
 from aslflow.errors import InputError, RunExcluded
 from aslflow.interfaces.base import (
+    Brain,
     File,
     InputMultiObject,
     Inputs,
@@ -45,10 +46,9 @@ class _SeriesInputs(Inputs):
 
 class _MotionStep(Step):
     def _load(self) -> tuple[Image, Array]:
-        acquisition = self.given("acquisition")
-        mask_file = self.given("mask_file")
-        image = checked_series(self.inputs.in_file, acquisition)
-        return image, load_mask(mask_file) if mask_file else find_brain(image, acquisition, self.inputs.in_file)
+        file, acquisition, mask_file = self.inputs.in_file, self.given("acquisition"), self.given("mask_file")
+        image = checked_series(file, acquisition)
+        return image, Brain.of(file, mask_file).mask if mask_file else find_brain(image, acquisition, file)
 
 
 class _CheckInputs(_SeriesInputs):
@@ -117,6 +117,7 @@ class Realign(_MotionStep):
     input_spec, output_spec = _RealignInputs, _RealignOutputs
 
     def _run(self, record: Record) -> None:
+        require_grid(self.inputs.in_file, self.given("field_file"))
         image, mask = self._load()
         acquisition = self.given("acquisition")
         paradigm = self.given("paradigm")
@@ -197,11 +198,10 @@ class AlignM0(Step):
 
     def _run(self, record: Record) -> None:
         acquisition = self.inputs.acquisition
+        require_grid(self.inputs.series_file, self.given("field_file"))
+        mask = Brain.of(self.inputs.series_file, self.inputs.mask_file).mask
         series = load_series(self.inputs.series_file)
-        scans = {file: load_series(file) for file in self.given("in_files", [])}
-        if not scans and "m0scan" in acquisition.volume_types:
-            included = load_series(self.inputs.raw_file).data[..., acquisition.is_type("m0scan")]
-            scans = {None: Image(included, series.affine)}
+        scans = self._scans()
         owners = _owners(scans)
         kept = [owners[volume] for volume in self.given("volumes", range(len(owners))) if volume < len(owners)]
         encodings = dict(zip(kept, cycle(self.given("encodings", []))))
@@ -209,12 +209,23 @@ class AlignM0(Step):
             reference, static = series_reference(series.data, acquisition, with_m0=False)
             register = static and self.inputs.register
             aligned = [
-                self._align(scan, Image(reference, series.affine), register, file, encodings.get(file))
+                self._align(scan, Image(reference, series.affine), mask, register, file, encodings.get(file))
                 for file, scan in scans.items()
             ]
             if register:
                 record.methods.append("M0 was registered to the series.")
             self.give(m0_series_file=save_image("m0.nii", np.concatenate(aligned, axis=3), series.affine))
+
+    def _scans(self) -> dict[str | None, Image]:
+        """The M0 scans by their files; or else, under None, any M0 volumes of the series."""
+        acquisition = self.inputs.acquisition
+        if self.given("in_files") or "m0scan" not in acquisition.volume_types:
+            return {file: load_series(file) for file in self.given("in_files", [])}
+        if not self.given("raw_file"):
+            cause = "its M0 volumes are to be taken from the series before its realignment"
+            raise InputError(cause, "give `raw_file`, or `in_files`", self.inputs.series_file)
+        data, affine = checked_series(self.inputs.raw_file, acquisition)
+        return {None: Image(data[..., acquisition.is_type("m0scan")], affine)}
 
     def _chosen(self, scans: dict[str | None, Image]) -> dict[str | None, Image]:
         """Each scan's kept volumes, on the series' scale."""
@@ -232,9 +243,14 @@ class AlignM0(Step):
         }
 
     def _align(
-        self, scan: Image, reference: Image, register: bool, file: str | None, encoding: PhaseEncoding | None
+        self,
+        scan: Image,
+        reference: Image,
+        mask: Array,
+        register: bool,
+        file: str | None,
+        encoding: PhaseEncoding | None,
     ) -> Array:
-        mask = load_mask(self.inputs.mask_file)
         to_scan = np.linalg.inv(scan.affine) @ reference.affine
         if not scan.data.any():
             raise InputError("the M0 image is empty", "check the conversion from DICOM", file)

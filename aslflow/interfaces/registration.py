@@ -5,10 +5,10 @@ import numpy as np
 from aslflow.anatomy import coregistration, engine, normalization
 from aslflow.anatomy.template import AFFINE, load_template
 from aslflow.bids.derivatives.anatomical import TISSUES
-from aslflow.bids.images import Image, load_mask, load_volume, read_header, save_image
+from aslflow.bids.images import Image, load_mask, load_volume, read_header, require_grid, save_image
 from aslflow.doubts import Doubt
 from aslflow.errors import InputError
-from aslflow.interfaces.base import File, Inputs, Outputs, Step, traits
+from aslflow.interfaces.base import Brain, File, Inputs, Outputs, Step, traits
 from aslflow.methods.grid import Array, grid_points, is_human_sized, transform_points
 from aslflow.methods.morphology import dilate
 from aslflow.methods.quality.measures import dice
@@ -36,10 +36,11 @@ class _Registration(Step):
         record.notes.append(f"the registration failed: {error}")
 
     def _load(self) -> tuple[list[Array], Image]:
-        brain = Image(load_mask(self.inputs.mask_file), read_header(self.inputs.mask_file).affine)
+        files = list(filter(None, map(self.given, ("reference_file", "perfusion_file"))))
+        require_grid(self.inputs.mask_file, *files)
+        brain = Image(*Brain.of(self.inputs.mask_file, self.inputs.mask_file))
         if not is_human_sized(brain.data, brain.zooms):
             raise InputError("the brain is too small to be human, so it is not registered", "use --ignore t1w")
-        files = filter(None, map(self.given, ("reference_file", "perfusion_file")))
         return [load_volume(file).data for file in files], brain
 
     def _judge(self, overlap: float, space: str, matrix: Array, record: Record) -> None:
@@ -105,12 +106,9 @@ class RegisterToT1w(_Registration):
     def _blur(self, perfusion: Array, shares: Array, brain: Image, record: Record) -> Array:
         """The blur (FWHM, mm) along each axis. A slab that is only placed by its header cannot show it."""
         judged = brain.data & (shares[..., :3].sum(axis=3) > 0) & ~dilate(shares[..., 3:].sum(axis=3) > 0, 2)
-        widths = (
-            np.zeros(3)
-            if coregistration.is_thin(brain)
-            else resolution.estimate_blur(perfusion, shares, judged, brain.zooms)
-        )
-        record.add_constant("ImageBlurFWHM", widths.tolist(), "default" if coregistration.is_thin(brain) else "data")
+        is_thin = coregistration.is_thin(brain)
+        widths = np.zeros(3) if is_thin else resolution.estimate_blur(perfusion, shares, judged, brain.zooms)
+        record.add_constant("ImageBlurFWHM", widths.tolist(), "default" if is_thin else "data")
         record.measures |= dict(zip(("blur_x", "blur_y", "blur_z"), widths.tolist()))
         if widths.any():
             record.methods.append(
@@ -180,6 +178,7 @@ class CleanMask(Step):
     def _run(self, record: Record) -> None:
         mask_file = self.inputs.mask_file
         if self.given("brain_file"):
+            require_grid(mask_file, self.inputs.brain_file)
             cleaned = load_mask(mask_file) & load_mask(self.inputs.brain_file)
             mask_file = save_image("mask.nii", cleaned, read_header(mask_file).affine)
             record.add_file("desc-brain_mask", mask_file, None, "Brain mask")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aslflow.bids.images import Image, load_mask, load_series, load_volume, save_image
+from aslflow.bids.images import Image, load_mask, load_series, load_volume, require_grid, save_image
 from aslflow.errors import InputError
 from aslflow.interfaces.base import File, Inputs, Outputs, Step, acquisition_input
 from aslflow.methods.acquisition import Acquisition
@@ -18,6 +18,7 @@ def checked_series(
     file: str, acquisition: Acquisition | None, partner: str | None = None, finite: bool = True
 ) -> Image:
     """A series, with any partner's volumes after its own, that has the volumes its description lists."""
+    require_grid(file, partner)
     data, affine = load_series(file, finite)
     if partner:
         data = np.concatenate([data.T, load_series(partner, finite).data.T]).T
@@ -61,7 +62,7 @@ class LoadSeries(Step):
     def _run(self, record: Record) -> None:
         acquisition = self.inputs.acquisition
         image = checked_series(self.inputs.in_file, acquisition, self.given("partner_file"), finite=False)
-        series, gaps = fill_gaps(image.data, ~acquisition.is_type("n/a"))
+        series, gaps = fill_gaps(image.data, acquisition)
         image = Image(series, image.affine)
         empty = [index + 1 for index in np.flatnonzero(acquisition.groups >= 0) if not image.data[..., index].any()]
         if empty and acquisition.has_pairs:
@@ -97,8 +98,9 @@ class BrainMask(Step):
     input_spec, output_spec = _MaskInputs, _MaskOutputs
 
     def _run(self, record: Record) -> None:
-        series, affine = load_series(self.inputs.in_file)
         acquisition = self.inputs.acquisition
+        require_grid(self.inputs.in_file, self.given("m0_series_file"), self.given("gaps_file"))
+        series, affine = checked_series(self.inputs.in_file, acquisition)
         m0 = load_volume(self.inputs.m0_series_file).data if self.given("m0_series_file") else None
         brain = find_reference_brain(series, acquisition, m0, voxel_sizes(affine))
         mask = _checked(brain.mask & ~load_mask(self.inputs.gaps_file) if self.given("gaps_file") else brain.mask)

@@ -25,6 +25,7 @@ from aslflow.methods.subtraction.schemes import pair_volumes
 from aslflow.record import Record
 
 _SOURCES = {"pairwise": "ye1997", "adjacent": "kim1995", "surround": "wong1997", "sinc": "aguirre2002"}
+# A run that keeps a smaller share of its pairs is flagged.
 _LEAST_KEPT = 0.75
 _DELTAM = "Mean control minus label, for each timing in Acquisition"
 

@@ -17,29 +17,42 @@ _SMALL_TURN = 0.2
 _MUCH_SMALLER = 1.5
 
 
-def fill_gaps(series: Array, used: Array) -> tuple[Array, Array]:
-    """Put each voxel's mean in place of its NaN. A 0 would pass for a huge difference, and spread in realignment.
+def fill_gaps(series: Array, acquisition: Acquisition) -> tuple[Array, Array]:
+    """Put in place of each NaN its voxel's mean over the volumes of the same contrast, or else over all.
+
+    A 0, or another contrast's value, would pass for a huge difference, which realignment spreads to the neighbours.
 
     Parameters
     ----------
     series : array
         The volumes.
-    used : array of bool
-        Those of them that count.
+    acquisition : Acquisition
+        What they are.
 
     Returns
     -------
     filled : array
-        The series.
+        The series. A volume without any value is 0.
     gaps : array of bool
         The voxels that lacked a value in a used volume.
     """
     if np.isfinite(series.sum(dtype=np.float32)):
         return series, np.zeros(series.shape[:3], dtype=bool)
-    known = np.isfinite(series)
-    mean = divide(np.sum(series, axis=3, where=known), known.sum(axis=3, dtype=np.float32))
-    filled = np.where(known, series, mean[..., None] * known.any(axis=(0, 1, 2)))
-    return np.asfortranarray(filled), np.asarray(~known[..., used].all(axis=3))
+    known, groups = np.isfinite(series), acquisition.groups
+    overall = _known_mean(series, known, 0.0)
+    # Label and control of one timing are alike; M0 and the other types each have their own contrast.
+    contrasts = np.where(groups >= 0, groups.astype(str), acquisition.volume_types)
+    filled = np.empty_like(series, order="F")
+    for members in (contrasts == contrast for contrast in np.unique(contrasts)):
+        volumes, present = series[..., members], known[..., members]
+        mean = _known_mean(volumes, present, overall)
+        filled[..., members] = np.where(present, volumes, mean[..., None] * present.any(axis=(0, 1, 2)))
+    return filled, np.asarray(~known[..., ~acquisition.is_type("n/a")].all(axis=3))
+
+
+def _known_mean(series: Array, known: Array, otherwise: Array | float) -> Array:
+    counts = known.sum(axis=3, dtype=np.float32)
+    return np.where(counts > 0, divide(np.sum(series, axis=3, where=known), counts), otherwise)
 
 
 def series_reference(series: Array, acquisition: Acquisition | None, with_m0: bool = True) -> tuple[Array, bool]:
@@ -73,7 +86,7 @@ def series_reference(series: Array, acquisition: Acquisition | None, with_m0: bo
 
 
 def rough_perfusion(series: Array, acquisition: Acquisition) -> Array:
-    """The mean of control minus label over all timings, good enough to show the cortex."""
+    """Control minus label over all timings, on no set scale, good enough to show the cortex."""
     if acquisition.encoding is None:
         return _weighted_sum(
             series, (1.0 * acquisition.is_type("control") - acquisition.is_type("label")) / series.shape[3]
@@ -126,7 +139,10 @@ def find_reference_brain(series: Array, acquisition: Acquisition, m0: Array | No
     if m0 is None and not static:
         return ReferenceBrain(difference_mask(own, zooms), own, None)
     reference = own if m0 is None else m0
-    perfusion = rough_perfusion(series, acquisition) if acquisition.has_pairs else own
+    if acquisition.has_pairs:
+        perfusion = rough_perfusion(series, acquisition)
+    else:
+        perfusion = series_reference(series, acquisition, with_m0=False)[0] if static else own
     suppressed = acquisition.suppressed and m0 is None and "m0scan" not in acquisition.volume_types
     mask = suppressed_mask(own, perfusion, zooms) if suppressed else brain_mask(reference, zooms)
     # Where a converter or the scanner blanked the series, there is no measurement.

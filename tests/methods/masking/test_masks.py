@@ -55,12 +55,21 @@ def test_a_time_encoded_series_shows_its_perfusion(labels):
     assert np.allclose(np.abs(perfusion), 1.5 * BRAIN, atol=1e-3) and perfusion.sum() > 0
 
 
-def test_gaps_get_their_voxels_mean():
-    volumes = np.arange(8.0).reshape(2, 1, 1, 4)
-    assert reference.fill_gaps(volumes, np.ones(4, dtype=bool))[0] is volumes
-    volumes[1, 0, 0, 0] = np.nan
-    filled, gaps = reference.fill_gaps(volumes, np.ones(4, dtype=bool))
-    assert filled[1, 0, 0, 0] == 6 and gaps.ravel().tolist() == [False, True]
+def test_a_gap_gets_its_voxels_mean_over_volumes_of_the_same_contrast():
+    """The mean over all volumes, 246, would spread in realignment as a difference of 145."""
+    acquisition = replace(pairs((1.0, 1.0, 2.0)), volume_types=("m0scan", "n/a", *("control", "label") * 2))
+    volumes = np.tile([1000.0, 30, 101, 100, 51, 50], (3, 1, 1, 1))
+    assert reference.fill_gaps(volumes, acquisition)[0] is volumes
+    volumes[1, 0, 0, 3] = volumes[2, 0, 0, 1] = np.nan
+    filled, gaps = reference.fill_gaps(volumes, acquisition)
+    assert filled[1, 0, 0].tolist() == [1000, 30, 101, 101, 51, 50] and np.isfinite(filled).all()
+    assert gaps.ravel().tolist() == [False, True, False]
+
+
+def test_an_m0_among_stored_differences_is_not_taken_for_the_perfusion_image():
+    differences = replace(pairs(), volume_types=("deltam", "m0scan"))
+    found = reference.find_reference_brain(series([10.0 * BRAIN, M0]), differences, None, ZOOMS)
+    assert np.allclose(found.reference, M0) and np.allclose(found.perfusion, 10 * BRAIN)
 
 
 def test_an_m0_on_a_finer_grid_that_has_moved_is_brought_onto_the_series():
