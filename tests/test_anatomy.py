@@ -14,14 +14,20 @@ from scipy import ndimage
 from aslflow import InputError, Settings
 from aslflow.anatomy import coregistration
 from aslflow.anatomy.template import AFFINE, SHAPE, load_template
+from aslflow.bids import find_runs
+from aslflow.bids.derivatives import store
 from aslflow.bids.derivatives.anatomical import find_anatomical, find_lesions, t1w_inputs
 from aslflow.bids.images import Image
+from aslflow.bids.inputs.dataset import read_subject
 from aslflow.interfaces import CleanMask, ProcessT1w, RegisterToT1w
+from aslflow.planning.subject import plan_subject
+from aslflow.record import Record
 from aslflow.simulate.dataset import Dataset
 from aslflow.simulate.experiments import DEFICIT, T1W, WHOLE
 from aslflow.simulate.head import human, pose
 from aslflow.simulate.physics import Blood
 from aslflow.simulate.scanner import Protocol
+from aslflow.workflows import init_subject_wf
 from tests.support import EXAMPLES, TEMPLATE, copy_example, dice, load, plain_run, save, table, truth
 
 PROTOCOL = Protocol(timings=[(1.8, 1.8)] * 2, blood=Blood(stays=True))
@@ -218,6 +224,24 @@ def test_a_lesion_mask_that_misses_the_t1w_is_refused(tmp_path):
     step = ProcessT1w(in_file=str(EXAMPLES / "anatomy/sub-01/anat/sub-01_T1w.nii.gz"), lesion_files=[str(far_away)])
     with pytest.raises(InputError, match=r"far\.nii: it lies outside the T1w"):
         step.run(cwd=str(tmp_path))
+
+
+def test_one_programs_grey_matter_is_not_joined_to_anothers_white(tmp_path):
+    t1w = nib.load(EXAMPLES / "anatomy/sub-01/anat/sub-01_T1w.nii.gz")
+    gray = save(tmp_path / "gray.nii", np.full(t1w.shape, 0.5), t1w.affine)
+    outputs = ProcessT1w(in_file=t1w.get_filename(), derived={"GM": str(gray)}).run(cwd=str(tmp_path)).outputs
+    total = sum(load(outputs.anatomy[tissue]) for tissue in ("GM", "WM", "CSF"))
+    assert np.abs(total - load(outputs.anatomy["mask"])).max() < 0.01
+    assert any("no map of WM or CSF" in note for note in outputs.record["notes"])
+
+
+def test_a_t1w_that_killed_the_commands_worker_is_tried_again_from_python(tmp_path):
+    bids, settings = EXAMPLES / "anatomy", Settings()
+    (t1w,) = plan_subject(read_subject(bids, "01", settings), settings, tmp_path, bids).t1ws
+    for facts, is_tried in (({}, False), ({"Killed": True}, True)):
+        store.publish(Record(problems=["it failed"], facts=facts), t1w.destination)
+        nodes = init_subject_wf(find_runs(bids), settings, tmp_path).list_node_names()
+        assert any(node.endswith(".t1w") for node in nodes) == is_tried
 
 
 def touch(root, *names):

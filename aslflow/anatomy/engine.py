@@ -17,6 +17,7 @@ from aslflow.methods.grid import Array, grid_points
 
 # ITK's x and y point the other way from NIfTI's.
 _TO_ITK = np.diag([-1.0, -1.0, 1.0, 1.0])
+# No head lies this far (mm) from the scanner's centre.
 _FAR = 2000.0
 # One thread and one seed make ANTs' results repeatable.
 _REPEATABLE = {"ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS": "1", "ANTS_RANDOM_SEED": "1"}

@@ -97,8 +97,13 @@ def match_t1w(first: Image, second: Image) -> Array:
     return fine.refine(coarse.search([np.eye(4), translation(offset)]).matrix).matrix
 
 
+def marked(values: Array) -> Array:
+    """The voxels that a drawn mask marks: those with any label, or with over half of the highest share."""
+    return values > min(values.max(), 1) / 2
+
+
 def place_mask(mask: Image, affine: Array, shape: tuple[int, ...]) -> Array:
-    """A mask, in which any value marks a voxel, on another grid."""
-    marked = (mask.data > min(mask.data.max(), 1) / 2).view(np.uint8)
+    """The voxels of another grid that a drawn mask marks."""
+    drawn = marked(mask.data).view(np.uint8)
     matrix = np.linalg.inv(mask.affine) @ affine
-    return ndimage.affine_transform(marked, matrix, output_shape=shape, order=0, mode="grid-constant") > 0
+    return ndimage.affine_transform(drawn, matrix, output_shape=shape, order=0, mode="grid-constant") > 0

@@ -80,6 +80,11 @@ class ProcessT1w(Step):
         names = anatomical_names(spaces)
         files = {key: file for key, file in self.given("derived", {}).items() if key in names}
         source = files.get("t1w", self.inputs.in_file)
+        lacking = [tissue for tissue in TISSUES if tissue not in files]
+        if 0 < len(lacking) < len(TISSUES):
+            # The fractions of two segmentations would not add up to 1.
+            record.notes.append(f"the derivatives have no map of {' or '.join(lacking)}, so no tissue map is reused")
+            files = {key: file for key, file in files.items() if key not in TISSUES}
         for key in {"mask", *TISSUES} & set(files):
             if not read_header(files[key]).shares_grid(read_header(source)):
                 raise InputError(f"it is not on the grid of {source}", "leave out --derivatives", files[key])
@@ -150,4 +155,5 @@ class ProcessT1w(Step):
 
 
 def _volume(mask: Image) -> float:
-    return float(np.count_nonzero(mask.data > min(mask.data.max(), 1) / 2) * mask.zooms.prod())
+    """Of the voxels that a mask marks (mm³)."""
+    return float(np.count_nonzero(normalization.marked(mask.data)) * mask.zooms.prod())
