@@ -4,36 +4,74 @@ Its results are those that the subject's own process would get, and so it can al
 """
 
 from collections.abc import Callable, Iterator
-from concurrent.futures import BrokenExecutor, Executor
-from contextlib import contextmanager, suppress
+from concurrent.futures import BrokenExecutor, Executor, Future
+from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 _Result = TypeVar("_Result")
-_HELPER: ContextVar[Executor | None] = ContextVar("helper", default=None)
+
+
+@dataclass
+class _Helper:
+    """A pool of one process, and the last task that it was given."""
+
+    pool: Executor
+    last: Future[Any] | None = None
+
+
+_HELPER: ContextVar[_Helper | None] = ContextVar("helper", default=None)
+_CHORE: ContextVar[Callable[[], bool] | None] = ContextVar("chore", default=None)
 
 
 @contextmanager
-def using_helper(helper: Executor) -> Iterator[None]:
-    """Send work to this pool of one process within a block, and then end it."""
-    token = _HELPER.set(helper)
+def _setting(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+    token = variable.set(value)
     try:
         yield
     finally:
-        _HELPER.reset(token)
-        helper.shutdown(cancel_futures=True)
+        variable.reset(token)
+
+
+@contextmanager
+def using_helper(pool: Executor) -> Iterator[None]:
+    """Send work to this pool of one process within a block, and then end it."""
+    try:
+        with _setting(_HELPER, _Helper(pool)):
+            yield
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def doing_meanwhile(chore: Callable[[], bool] | None) -> AbstractContextManager[None]:
+    """Within a block, `in_helper` fills its wait with calls of `chore`, until that says there was nothing to do."""
+    return _setting(_CHORE, chore)
+
+
+def helper_is_idle() -> bool:
+    """Whether there is a helper, and it has nothing to do."""
+    helper = _HELPER.get()
+    return helper is not None and (helper.last is None or helper.last.done())
+
+
+def start_in_helper(function: Callable[..., _Result], *arguments: Any) -> Future[_Result] | None:
+    """Give the helper a task without waiting for it. None if there is no living helper, and nothing is done."""
+    if helper := _HELPER.get():
+        with suppress(BrokenExecutor):
+            helper.last = helper.pool.submit(function, *arguments)
+            return helper.last
+    return None
 
 
 def in_helper(function: Callable[..., _Result], *arguments: Any) -> _Result:
     """A function's result, from the helper if there is a living one. It has its own working folder."""
-    if helper := _HELPER.get():
+    if task := start_in_helper(function, *arguments):
+        chore = _CHORE.get()
+        # Chores within chores would all hold their memory at once.
+        with doing_meanwhile(None):
+            while chore and not task.done() and chore():
+                pass
         with suppress(BrokenExecutor):
-            return helper.submit(function, *arguments).result()
+            return task.result()
     return function(*arguments)
-
-
-def prepare_in_helper(function: Callable[..., object], *arguments: Any) -> None:
-    """Let any helper import a library or fill a cache, without waiting for it."""
-    if helper := _HELPER.get():
-        with suppress(BrokenExecutor):
-            helper.submit(function, *arguments)

@@ -12,7 +12,7 @@ from scipy import ndimage
 
 from aslflow.bids.images import Image
 from aslflow.environment import temporarily
-from aslflow.helper_process import in_helper, prepare_in_helper
+from aslflow.helper_process import in_helper, start_in_helper
 from aslflow.methods.grid import Array, grid_points
 
 # ITK's x and y point the other way from NIfTI's.
@@ -33,7 +33,7 @@ def _ants() -> Iterator[Any]:
 
 def prepare() -> None:
     """With a core to spare, import ANTs meanwhile. That takes as long as a registration does."""
-    prepare_in_helper(_import_ants)
+    start_in_helper(_import_ants)
 
 
 def _import_ants() -> None:
@@ -91,7 +91,7 @@ def source_positions(transform: str, shape: tuple[int, ...], affine: Array) -> A
 
 def prepare_positions(transform: str, shape: tuple[int, ...], affine: Array) -> None:
     """With a core to spare, work out meanwhile what `source_positions` will be asked for."""
-    prepare_in_helper(_positions, *_request(transform, shape, affine))
+    start_in_helper(_positions, *_request(transform, shape, affine))
 
 
 def _request(transform: str, shape: tuple[int, ...], affine: Array) -> tuple[Any, ...]:

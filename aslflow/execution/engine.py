@@ -4,12 +4,14 @@ import json
 import logging
 import os
 import sys
+import traceback
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from aslflow.errors import InputError, MachineError, explain
+from aslflow.execution.scheduler import Scheduler
 from aslflow.interfaces.base import FAILURE_FILE
 from aslflow.record import as_error
 from aslflow.workflows.nipype import Workflow
@@ -33,31 +35,28 @@ def configure(workflow: Workflow, folder: Path) -> None:
     }
 
 
-def run_linear(
+def run_workflow(
     workflow: Workflow, folder: Path, verbose: bool, started: Callable[[str], None] = lambda name: None
 ) -> tuple[dict[str, InputError], dict[str, Any]]:
     """Run every node that can run; return the errors by each node's full name, and the last node's record."""
     errors: dict[str, InputError] = {}
-    begun: list[Any] = []
 
-    def watch(node: Any, status: str) -> None:
-        if status == "start":
-            started(node.fullname)
-            begun.append(node)
-        elif status == "exception":
-            errors[node.fullname] = _cause(Path(node.output_dir()))
+    def failed(node: Any) -> None:
+        errors[node.fullname] = _cause(Path(node.output_dir()))
+        if verbose:
+            traceback.print_exc()
 
+    scheduler = Scheduler(lambda node: started(node.fullname), failed)
     quiet_nipype(verbose)
     configure(workflow, folder)
     here = os.getcwd()
     try:
-        workflow.run("Linear", {"status_callback": watch})
+        workflow.run(scheduler)
     except Exception as error:
-        if not errors or isinstance(error, OSError):
-            raise explain(error) from error
+        raise explain(error) from error
     finally:
         os.chdir(here)
-    return errors, {} if errors else begun[-1].result.outputs.record
+    return errors, {} if errors else [*scheduler.finished][-1].result.outputs.record
 
 
 def _cause(node_dir: Path) -> InputError:

@@ -15,7 +15,7 @@ def run_group(command: Command, check_only: bool) -> int:
     # Without an output folder there is only a wrong call to tell of, and no folder must be made for that.
     if check_only or not command.output_dir.is_dir():
         return _check(command)
-    from aslflow.execution.engine import run_linear
+    from aslflow.execution.engine import run_workflow
     from aslflow.workflows.group import init_group_wf
 
     store, scratch = GroupStore(command.output_dir, command.settings.group_name), command.scratch("group")
@@ -23,7 +23,7 @@ def run_group(command: Command, check_only: bool) -> int:
         shutil.rmtree(scratch, ignore_errors=True)
         try:
             workflow = init_group_wf(command.bids_dir, command.output_dir, command.settings)
-            errors, last = run_linear(workflow, scratch, command.verbose)
+            errors, last = run_workflow(workflow, scratch, command.verbose)
         finally:
             if command.work_dir is None:
                 shutil.rmtree(scratch, ignore_errors=True)

@@ -1,17 +1,12 @@
 """A process for each subject, so that one that is killed takes nothing else with it."""
 
 import gc
-import multiprocessing
 import os
 import signal
 import sys
-import threading
-import time
 import traceback
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from multiprocessing.connection import Connection, wait
 from typing import Any
@@ -19,18 +14,12 @@ from typing import Any
 from aslflow.errors import InputError, explain
 from aslflow.execution.outcome import Command, Outcome
 from aslflow.execution.preloading import preload
+from aslflow.execution.processes import PROCESSES, die_with
 from aslflow.execution.subject import process_subject
-from aslflow.helper_process import using_helper
 from aslflow.planning.resources import subject_memory
-from aslflow.threads import using_threads
 
 # Where there are more cores than subjects, each subject's work is split into at most this many parts.
 _MOST_THREADS = 4
-# Such a subject also has a helper process, of this size (GB).
-_HELPER_MEMORY = 0.3
-# A thread that comes back from compiled code waits this long (s) for Python's lock; by default, 5 ms.
-_SWITCH_INTERVAL = 0.0002
-_CONTEXT: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
 
 
 @dataclass
@@ -57,11 +46,11 @@ def run_subjects(
     memory: float | None = None,
 ) -> None:
     """Process subjects, up to `processes` and `memory` (GB) at a time; `done` gets each one's outcomes."""
-    if len(labels) > 1 and _CONTEXT.get_start_method() == "fork":
+    if len(labels) > 1 and PROCESSES.get_start_method() == "fork":
         preload()
     threads = min(max(processes // max(len(labels), 1), 1), _MOST_THREADS)
-    extra = _HELPER_MEMORY if threads > 1 else 0.0
-    waiting = deque(_Job(label, memory_needed(command, label) + extra if memory else 0.0) for label in labels)
+    # With cores to spare a subject has two processes.
+    waiting = deque(_Job(label, min(threads, 2) * memory_needed(command, label) if memory else 0.0) for label in labels)
     running: dict[Any, _Job] = {}
 
     def has_room() -> bool:
@@ -82,10 +71,10 @@ def run_subjects(
 
 
 def _start(command: Command, job: _Job, threads: int) -> Connection:
-    receiver, sender = _CONTEXT.Pipe(duplex=False)
+    receiver, sender = PROCESSES.Pipe(duplex=False)
     sys.stdout.flush()
     job.current = ""
-    job.process = _CONTEXT.Process(target=_work, args=(command, job.label, job.fatal, sender, os.getpid(), threads))
+    job.process = PROCESSES.Process(target=_work, args=(command, job.label, job.fatal, sender, os.getpid(), threads))
     job.process.start()
     sender.close()
     return receiver
@@ -129,37 +118,11 @@ def _work(
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     # Looking for garbage among what was inherited would find none, and would copy all its pages.
     gc.freeze()
+    die_with(parent)
     try:
-        with _spare_cores(threads):
-            _die_with(parent)
-            outcomes = process_subject(command, label, fatal, sender.send)
+        outcomes = process_subject(command, label, fatal, sender.send, threads)
     except Exception as error:
         if command.verbose:
             traceback.print_exc()
         outcomes = [Outcome(f"sub-{label}", "failed", str(explain(error).about(command.bids_dir / f"sub-{label}")))]
     sender.send(outcomes)
-
-
-@contextmanager
-def _spare_cores(threads: int) -> Iterator[None]:
-    """Give a subject its threads, and with more than one also a helper process."""
-    if threads == 1:
-        yield
-        return
-    helper = ProcessPoolExecutor(1, _CONTEXT, _die_with, (os.getpid(),))
-    # Its first task starts it, and that must be before this process has threads, which a fork would lose.
-    helper.submit(int)
-    sys.setswitchinterval(_SWITCH_INTERVAL)
-    with using_helper(helper), using_threads(threads):
-        yield
-
-
-def _die_with(parent: int) -> None:
-    """A process that outlived a killed command would write beside the command that resumes it."""
-
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.2)
-        os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()

@@ -12,12 +12,15 @@ from aslflow.bids.derivatives.store import Destination
 from aslflow.bids.inputs.dataset import read_subject
 from aslflow.errors import InputError, explain
 from aslflow.execution.outcome import Command, Outcome, analysis_name
+from aslflow.execution.preloading import preload
+from aslflow.execution.processes import spare_cores
+from aslflow.helper_process import start_in_helper
 from aslflow.planning.subject import Combination, FlipAnalysis, SubjectPlan, T1wAnalysis, plan_subject
 from aslflow.record import Record
 
 
 def process_subject(
-    command: Command, label: str, fatal: Mapping[str, InputError], announce: Callable[[str], None]
+    command: Command, label: str, fatal: Mapping[str, InputError], announce: Callable[[str], None], cores: int
 ) -> list[Outcome]:
     """Bring a subject's derivatives up to date.
 
@@ -37,7 +40,7 @@ def process_subject(
         store.remove_partial_files(folder)
         finished = _clear_stale(plan, fatal)
         is_complete = len(finished) == len(plan.destinations) and store.page_files(folder)[0].exists()
-        errors = {} if is_complete else _run(command, plan, finished, announce)
+        errors = {} if is_complete else _run(command, plan, finished, announce, cores)
         return _outcomes(plan, errors)
 
 
@@ -71,19 +74,15 @@ def _t1w_is_finished(t1w: T1wAnalysis, fatal: Mapping[str, InputError]) -> bool:
     if error := fatal.get(t1w.destination.key):
         store.publish(Record(problems=[str(error.about(t1w.file))], facts={"Killed": True}), t1w.destination)
         return True
-    entry = t1w.destination.current()
-    return entry is not None and not entry.get("Killed")
+    return t1w.is_finished()
 
 
 def _run(
-    command: Command, plan: SubjectPlan, finished: set[str], announce: Callable[[str], None]
+    command: Command, plan: SubjectPlan, finished: set[str], announce: Callable[[str], None], cores: int
 ) -> dict[str, InputError]:
     """Run the workflow. Returns the faults of the machine, which no step can log, by key; "" is the page's."""
-    if plan.t1ws:
-        from aslflow.anatomy.engine import prepare
-
-        prepare()
-    from aslflow.execution.engine import run_linear
+    from aslflow.anatomy import engine
+    from aslflow.execution.engine import run_workflow
     from aslflow.workflows.publishing import workflow_name
     from aslflow.workflows.subject import wire_subject
 
@@ -98,7 +97,12 @@ def _run(
         if command.work_dir is None:
             shutil.rmtree(scratch, ignore_errors=True)
         workflow = wire_subject(plan, "subject_wf", finished, raises=False)
-        found = run_linear(workflow, scratch, command.verbose, lambda node: announce(key_of(node)))[0]
+        # A run that is alone is one chain of steps, and has no use for a helper.
+        with spare_cores(cores if len(plan.destinations) > 1 else 1):
+            if plan.t1ws:
+                engine.prepare()
+            start_in_helper(preload)
+            found = run_workflow(workflow, scratch, command.verbose, lambda node: announce(key_of(node)))[0]
         errors = {key_of(node): error for node, error in reversed(found.items())}
     except InputError as error:
         errors = {"": error}

@@ -45,6 +45,11 @@ class T1wAnalysis(NamedTuple):
     destination: Destination
     file: Path
 
+    def is_finished(self) -> bool:
+        """Whether its results are current. One that killed a worker has a log, but is to be tried again."""
+        entry = self.destination.current()
+        return entry is not None and not entry.get("Killed")
+
 
 class Combination(NamedTuple):
     """Fixed effects over the runs of a task."""

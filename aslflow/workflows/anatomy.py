@@ -35,7 +35,8 @@ def init_finished_t1w_wf(analysis: T1wAnalysis, plan: SubjectPlan) -> Workflow:
     record = Record(
         methods=entry["Methods"],
         notes=entry["Assumptions"],
-        problems=entry["Problems"],
+        # Where there are results, only a figure has failed, which is nothing to the runs.
+        problems=[] if files else entry["Problems"],
         flags=entry["Flags"],
         doubts=entry["Doubts"],
     )

@@ -8,7 +8,7 @@ from aslflow.bids.derivatives.store import Destination
 from aslflow.bids.inputs.dataset import read_subject
 from aslflow.bids.inputs.run import Run, Subject
 from aslflow.interfaces.publishing import Publish, RaiseFailures, ReportSubject
-from aslflow.planning.subject import Failed, JointAnalysis, RunAnalysis, SubjectPlan, T1wAnalysis, plan_subject
+from aslflow.planning.subject import Failed, JointAnalysis, RunAnalysis, SubjectPlan, plan_subject
 from aslflow.record import Record, as_failure
 from aslflow.settings import Settings
 from aslflow.workflows.across_runs import init_combination_wf, init_dual_flip_wf
@@ -56,17 +56,11 @@ def init_subject_wf(
         wire_subject(
             plan,
             name if len(plans) == 1 else workflow_name(f"sub-{plan.label}"),
-            finished=[t1w.destination.key for t1w in plan.t1ws if _is_finished(t1w)],
+            finished=[t1w.destination.key for t1w in plan.t1ws if t1w.is_finished()],
         )
         for plan in plans
     ]
     return workflows[0] if len(workflows) == 1 else wire_subjects(workflows, name, reports="report")
-
-
-def _is_finished(t1w: T1wAnalysis) -> bool:
-    """A T1w that killed a worker of the command has a log, but is to be tried again."""
-    entry = t1w.destination.current()
-    return entry is not None and not entry.get("Killed")
 
 
 def _subjects(runs: Sequence[Run], settings: Settings) -> list[Subject]:

@@ -1,0 +1,45 @@
+"""How our processes start and end, and the threads and the helper process of a subject that has cores to spare."""
+
+import multiprocessing
+import os
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from typing import Any
+
+from aslflow.helper_process import using_helper
+from aslflow.threads import using_threads
+
+PROCESSES: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+# A thread that comes back from compiled code waits this long (s) for Python's lock; by default, 5 ms.
+_SWITCH_INTERVAL = 0.0002
+
+
+def die_with(parent: int) -> None:
+    """End this process with its parent. One that outlived a killed command would write beside the next command."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.2)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+@contextmanager
+def spare_cores(cores: int) -> Iterator[None]:
+    """With more than one core, use threads and a helper process within a block."""
+    if cores == 1:
+        yield
+        return
+    helper = ProcessPoolExecutor(1, PROCESSES, die_with, (os.getpid(),))
+    # Its first task starts it. Python warns of a fork beside threads, but so far there is only that of `die_with`.
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        helper.submit(int)
+    sys.setswitchinterval(_SWITCH_INTERVAL)
+    with using_helper(helper), using_threads(cores):
+        yield
