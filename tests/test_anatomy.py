@@ -12,7 +12,7 @@ from pytest import approx
 from scipy import ndimage
 
 from aslflow import InputError, Settings
-from aslflow.anatomy import coregistration
+from aslflow.anatomy import coregistration, engine
 from aslflow.anatomy.template import AFFINE, SHAPE, load_template
 from aslflow.bids import find_runs
 from aslflow.bids.derivatives import store
@@ -233,6 +233,16 @@ def test_one_programs_grey_matter_is_not_joined_to_anothers_white(tmp_path):
     total = sum(load(outputs.anatomy[tissue]) for tissue in ("GM", "WM", "CSF"))
     assert np.abs(total - load(outputs.anatomy["mask"])).max() < 0.01
     assert any("no map of WM or CSF" in note for note in outputs.record["notes"])
+
+
+def test_reused_tissue_maps_in_per_cent_are_refused(tmp_path):
+    file = str(EXAMPLES / "anatomy/sub-01/anat/sub-01_T1w.nii.gz")
+    t1w = nib.load(file)
+    derived = {key: str(save(tmp_path / f"{key}.nii", np.ones(t1w.shape), t1w.affine)) for key in ("mask", "WM", "CSF")}
+    derived["GM"] = str(save(tmp_path / "GM.nii", np.full(t1w.shape, 60.0), t1w.affine))
+    derived["to_template"] = engine.write_affine(str(tmp_path / "warp.txt"), np.eye(4))
+    with pytest.raises(InputError, match=r"GM\.nii: its values reach 60"):
+        ProcessT1w(in_file=file, derived=derived).run(cwd=str(tmp_path))
 
 
 def test_a_t1w_that_killed_the_commands_worker_is_tried_again_from_python(tmp_path):

@@ -488,3 +488,13 @@ def test_echoes_that_are_stored_on_different_scales_are_flagged(aslflow, tmp_pat
         keys = {"PhilipsScaleSlope": slope, "UsePhilipsFloatNotDisplayScaling": False, "M0Type": "Absent"}
         plain_run(tmp_path / "bids", f"sub-01_echo-{number}", EchoTime=0.01 * number, **keys)
     assert aslflow(tmp_path / "bids").quality()["flags"] & {"assumed_scale"} == flags
+
+
+def test_a_header_without_an_orientation_is_told_of(tmp_path):
+    file = f"{plain_run(tmp_path / 'bids')}_asl.nii.gz"
+    assert not any("sform" in note for note in find_runs(tmp_path / "bids")[0].notes)
+    bare = nib.Nifti1Image(nib.load(file).get_fdata(), None)
+    bare.header.set_zooms((6, 6, 8, 4))
+    bare.to_filename(file)
+    assert nib.aff2axcodes(nib.load(file).affine) == ("L", "A", "S")
+    assert any("left, forwards and up" in note for note in find_runs(tmp_path / "bids")[0].notes)

@@ -13,6 +13,7 @@ from aslflow.methods.filters import smooth_within
 from aslflow.methods.grid import Array, grid_points, inside, transform_points
 from aslflow.methods.sampling import sample, sample_each
 from aslflow.methods.tissue.fractions import Levels
+from aslflow.threads import thread_map
 
 # Wider than healthy brains vary from the second year to old age: the mask's volume (L), grey matter's share of
 # the tissue, and CSF's share of the mask.
@@ -63,7 +64,7 @@ def examine(mask: Image, fractions: Sequence[Array], to_template: str, lesion: A
         seen &= sample(lesion.view(np.uint8), voxels, order=0).reshape(SHAPE) == 0
     warped = np.zeros((2, *SHAPE), dtype=np.float32)
     warped[:, seen] = sample_each(fractions[:2], voxels[:, seen.ravel()])
-    fits = [_likeness(own, expected, seen) for own, expected in zip(warped, (template.gray, template.white))]
+    fits = thread_map(lambda pair: _likeness(*pair, seen), zip(warped, (template.gray, template.white)))
     # The template is symmetric, so voxels are compared with their mirror images.
     paired = seen & seen[::-1]
     tissue = warped.sum(axis=0) * _stretch(voxels.reshape(3, *SHAPE))

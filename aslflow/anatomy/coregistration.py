@@ -27,6 +27,7 @@ from aslflow.methods.morphology import dilate
 from aslflow.methods.sampling import average_onto, sample
 from aslflow.methods.tissue import t1w_head
 from aslflow.methods.tissue.head_pose import Pose, PoseFit, Samples, centroid
+from aslflow.threads import thread_map
 
 # A thinner slab (mm) shows too little of the head to find its place.
 THINNEST_SLAB = 25.0
@@ -80,7 +81,7 @@ def fit_to_t1w(
     """
     box = bounding_box(fractions[0] + fractions[1] > 0.2, 20 / t1w.zooms)
     cropped = t1w.affine @ translation(np.array([side.start for side in box]))
-    tissues = [t1w_head.upright(fraction[box], cropped)[0] for fraction in fractions]
+    tissues = thread_map(lambda fraction: t1w_head.upright(fraction[box], cropped)[0], fractions)
     intensity, affine = t1w_head.upright(t1w.data[box], cropped)
     scalp = np.minimum(intensity / np.median(intensity[tissues[1] > 0.5]), 1) * np.clip(1 - sum(tissues), 0, 1)
     channels, maps, region = _channels(images, brain), [*tissues, scalp], _surroundings(brain)

@@ -41,6 +41,7 @@ class Header(NamedTuple):
     affine: Array
     repetition_time: float | None
     slice_axis: int | None
+    is_oriented: bool = True
 
     def shares_grid(self, other: "Header") -> bool:
         """Whether the two images have their voxels in the same places."""
@@ -64,6 +65,15 @@ def read_header(path: str | Path) -> Header:
     return _open(Path(path))[1]
 
 
+def orientation_notes(path: str | Path) -> list[str]:
+    """What has to be assumed of an image whose header does not say how its axes lie in the head."""
+    note = (
+        f"{Path(path).name} has neither an sform nor a qform: its axes are taken to point left, forwards and up, "
+        "so left and right may be swapped"
+    )
+    return [] if read_header(path).is_oriented else [note]
+
+
 def require_grid(reference: str | Path, *files: str | Path | None) -> None:
     """Refuse any of these images that is not on the reference's grid. The same shape may be a mirror image."""
     for file in filter(None, files):
@@ -84,7 +94,8 @@ def _open(path: Path) -> tuple[Any, Header]:
     step = step / 1000 if step >= 100 else step
     # Software writes 1 where it knows nothing.
     stated = round(step, 6) if 0.01 < step < 100 and image.header["pixdim"][4] != 1 else None
-    header = Header(shape[:3], math.prod(shape[3:]), affine, stated, image.header.get_dim_info()[2])
+    oriented = bool(image.header["sform_code"] or image.header["qform_code"])
+    header = Header(shape[:3], math.prod(shape[3:]), affine, stated, image.header.get_dim_info()[2], oriented)
     _check(path, image, header)
     return image, header
 

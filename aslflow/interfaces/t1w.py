@@ -8,13 +8,14 @@ from aslflow.anatomy import checks, normalization
 from aslflow.anatomy.spaces import load_space
 from aslflow.anatomy.t1w import process_t1w
 from aslflow.bids.derivatives.anatomical import TISSUES, anatomical_names, transform_keys
-from aslflow.bids.images import Image, load_mask, load_volume, read_header, save_image
+from aslflow.bids.images import Image, load_mask, load_volume, orientation_notes, read_header, save_image
 from aslflow.errors import InputError
 from aslflow.interfaces.base import File, Inputs, Outputs, Step, traits
 from aslflow.methods.grid import Array
 from aslflow.methods.tissue.fractions import Levels
 from aslflow.record import Record
 from aslflow.settings import TEMPLATE
+from aslflow.threads import thread_map
 
 _DESCRIPTIONS = {
     "t1w": "The T1w, corrected for bias",
@@ -52,6 +53,7 @@ class ProcessT1w(Step):
         spaces = list(dict.fromkeys([TEMPLATE, *self.given("spaces", [])]))
         files = self._reused(spaces, record)
         source = files.get("t1w", self.inputs.in_file)
+        record.notes += orientation_notes(source)
         lesion, levels = self._lesion(source, record), None
         unregistered = [space for space in spaces if transform_keys(space)[0] not in files]
         try:
@@ -128,7 +130,7 @@ class ProcessT1w(Step):
             "segmented by a Gaussian mixture under that template's priors, with a polynomial bias field, "
             "after the unified segmentation [@ashburner2005]."
         )
-        saved = {key: save_image(f"{key}.nii", volume, t1w.affine) for key, volume in volumes.items()}
+        saved = dict(zip(volumes, thread_map(lambda key: save_image(f"{key}.nii", volumes[key], t1w.affine), volumes)))
         return saved | {"to_template": found.to_template, "from_template": found.from_template}, found.levels
 
     def _register(
@@ -147,9 +149,13 @@ class ProcessT1w(Step):
         return transforms
 
     def _check(self, files: dict[str, str], lesion: Array | None, levels: Levels | None, record: Record) -> None:
-        mask = Image(load_mask(files["mask"]), read_header(files["mask"]).affine)
-        fractions = [load_volume(files[tissue]).data for tissue in TISSUES]
-        found = checks.examine(mask, fractions, files["to_template"], lesion)
+        mask = load_volume(files["mask"])
+        fractions = thread_map(lambda tissue: load_volume(files[tissue]).data, TISSUES)
+        for tissue, fraction in zip(TISSUES, fractions):
+            if fraction.max() > 1.01:
+                cause = f"its values reach {fraction.max():g}, so they are not shares of a voxel"
+                raise InputError(cause, "scale it from 0 to 1, or leave out --derivatives", files[tissue])
+        found = checks.examine(Image(mask.data > 0.5, mask.affine), fractions, files["to_template"], lesion)
         record.measures |= found._asdict()
         record.weigh(*checks.segmentation_doubts(found, levels))
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from aslflow.bids.images import Header, read_header
+from aslflow.bids.images import Header, orientation_notes, read_header
 from aslflow.bids.inputs import easl, vendors
 from aslflow.bids.inputs.acquisition import read_acquisition
 from aslflow.bids.inputs.context import checked_types, usable_volumes
@@ -89,7 +89,7 @@ def read_series(asl_file: Path, sidecar: Sidecar, words: Sequence[str], context_
         m0_estimate=sidecar.number("M0Estimate", 1e-12, 1e15) if m0_type == "Estimate" else None,
         human=_may_be_human(header, sidecar, acquisition),
         sources=(asl_file, *sidecar.files, context_file),
-        notes=tuple(sidecar.notes),
+        notes=(*sidecar.notes, *orientation_notes(asl_file)),
         doubts=tuple(sidecar.doubts),
     )
 

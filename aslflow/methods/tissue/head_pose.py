@@ -118,8 +118,8 @@ class PoseFit:
     def search(self, starts: Sequence[Array]) -> Pose:
         """The best rigid pose from each start, and from the first start turned about each axis."""
         turned = starts[0] @ self._matrices(np.pad(np.radians(_TURNS) * _LEVER, [(0, 0), (3, 0)]))
-        tried = sorted(thread_map(lambda start: self.refine(start, steps=4), [*starts, *turned]), key=_by_cost)
-        return min(thread_map(lambda pose: self.refine(pose.matrix, steps=12), tried[:2]), key=_by_cost)
+        tried = sorted((self.refine(start, steps=4) for start in [*starts, *turned]), key=_by_cost)
+        return min((self.refine(pose.matrix, steps=12) for pose in tried[:2]), key=_by_cost)
 
     def _unexplained(self, matrices: Array) -> Array:
         """The residuals of each of a stack of poses: (poses, channels, points)."""
