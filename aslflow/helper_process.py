@@ -4,13 +4,15 @@ Its results are those that the subject's own process would get, and so it can al
 """
 
 from collections.abc import Callable, Iterator
-from concurrent.futures import BrokenExecutor, Executor, Future
+from concurrent.futures import BrokenExecutor, Executor, Future, wait
 from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 _Result = TypeVar("_Result")
+# A task that ends within this time (s) is simply waited for: a chore would delay what needs its result.
+_BRIEF = 0.1
 
 
 @dataclass
@@ -49,10 +51,10 @@ def doing_meanwhile(chore: Callable[[], bool] | None) -> AbstractContextManager[
     return _setting(_CHORE, chore)
 
 
-def helper_is_idle() -> bool:
-    """Whether there is a helper, and it has nothing to do."""
+def helper_is_busy() -> bool:
+    """Whether there is a helper that has work to do."""
     helper = _HELPER.get()
-    return helper is not None and (helper.last is None or helper.last.done())
+    return bool(helper and helper.last and not helper.last.done())
 
 
 def start_in_helper(function: Callable[..., _Result], *arguments: Any) -> Future[_Result] | None:
@@ -70,7 +72,7 @@ def in_helper(function: Callable[..., _Result], *arguments: Any) -> _Result:
         chore = _CHORE.get()
         # Chores within chores would all hold their memory at once.
         with doing_meanwhile(None):
-            while chore and not task.done() and chore():
+            while chore and wait([task], _BRIEF).not_done and chore():
                 pass
         with suppress(BrokenExecutor):
             return task.result()

@@ -6,6 +6,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
 
+from aslflow.helper_process import helper_is_busy
+
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 # The pool's own threads do not inherit it, so work that is split already is not split again.
@@ -25,6 +27,7 @@ def using_threads(count: int) -> Iterator[None]:
 
 def thread_map(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
     """The function's results, in the items' order. Only what releases Python's lock gains, as large arrays do."""
-    pool = _POOL.get()
+    # A helper process that is at work has the spare core.
+    pool = None if helper_is_busy() else _POOL.get()
     items = list(items)
     return list(pool.map(function, items) if pool and len(items) > 1 else map(function, items))

@@ -94,7 +94,7 @@ def process_t1w(t1w: Image, known_mask: Array | None = None, lesion: Array | Non
     first = _segment(head, priors, shading)
     brain = Image(head.image.data / first.mixture.bias * first.brain, affine)
     transforms = warp_to_space(brain, load_space(), start, head.lesion)
-    priors = priors_at(engine.source_positions(transforms[1], shape, affine), shape, _WARP_ERROR)
+    priors = priors_at(_template_positions(transforms[1], head.image), shape, _WARP_ERROR)
     engine.prepare_positions(transforms[0], SHAPE, AFFINE)
     second = _segment(head, priors, first.mixture.bias)
 
@@ -120,6 +120,14 @@ def _locate_brain(t1w: Image, known_mask: Array | None, lesion: Array | None) ->
     box = bounding_box(region)
     known_brain = None if known_mask is None else share_of(known_mask)[box] > 0.5
     return _Head(Image(*t1w_head.crop(data, affine, region)), damaged[box], known_brain), start, shading[box]
+
+
+def _template_positions(from_template: str, image: Image) -> Array:
+    """Where each voxel lies in the template: (3, n) in mm. The warp has no finer detail than every second voxel."""
+    doubled, shape = np.diag([2.0, 2, 2, 1]), image.data.shape
+    sparse = tuple(size // 2 + 1 for size in shape)
+    positions = engine.source_positions(from_template, sparse, image.affine @ doubled).reshape(3, *sparse)
+    return np.array([resample_linearly(axis, np.linalg.inv(doubled), shape).ravel() for axis in positions])
 
 
 def _segment(head: _Head, priors: Priors, bias: Array) -> _Pass:

@@ -3,6 +3,7 @@
 import importlib
 import tempfile
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 from aslflow.settings import Settings
@@ -15,6 +16,7 @@ _MODULES = (
 )
 
 
+@cache
 def preload() -> None:
     """Import what a subject needs, and fill the libraries' caches. That saves a fifth of each subject's time."""
     from PIL import Image

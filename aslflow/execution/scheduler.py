@@ -5,7 +5,8 @@ from concurrent.futures import Future
 from functools import cache
 from typing import Any
 
-from aslflow.helper_process import doing_meanwhile, helper_is_idle, start_in_helper
+from aslflow.execution.preloading import preload
+from aslflow.helper_process import doing_meanwhile, helper_is_busy, start_in_helper
 from aslflow.interfaces import ProcessT1w
 
 
@@ -39,9 +40,16 @@ class Scheduler:
         """Run the graph; this is what `Workflow.run` calls."""
         self._graph = graph
         self._waiting = _by_urgency(graph)
-        with doing_meanwhile(self._run_next):
+        with doing_meanwhile(self._chore):
             while self._run_next() or self._take_back(wait=True):
                 pass
+
+    def _chore(self) -> bool:
+        """Run a node; with none to run, get ready for the figures and the page."""
+        if self._run_next():
+            return True
+        preload()
+        return False
 
     def _run_next(self) -> bool:
         """Run a node here, if one is ready."""
@@ -50,7 +58,7 @@ class Scheduler:
         if not ready:
             return False
         spare = [node for node in ready[1:] if node not in self._given_back]
-        if spare and helper_is_idle() and (task := start_in_helper(_run_node, spare[0])):
+        if spare and not helper_is_busy() and (task := start_in_helper(_run_node, spare[0])):
             self._waiting.remove(spare[0])
             self._handed_over[spare[0]] = task
         self._run_here(ready[0])

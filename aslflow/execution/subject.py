@@ -101,7 +101,8 @@ def _run(
         with spare_cores(cores if len(plan.destinations) > 1 else 1):
             if plan.t1ws:
                 engine.prepare()
-            start_in_helper(preload)
+            else:
+                start_in_helper(preload)
             found = run_workflow(workflow, scratch, command.verbose, lambda node: announce(key_of(node)))[0]
         errors = {key_of(node): error for node, error in reversed(found.items())}
     except InputError as error:
