@@ -14,7 +14,7 @@ from typing import Any
 from aslflow.errors import InputError, explain
 from aslflow.execution.outcome import Command, Outcome
 from aslflow.execution.preloading import preload
-from aslflow.execution.processes import PROCESSES, die_with
+from aslflow.execution.processes import PROCESSES, die_with, reuse_freed_memory
 from aslflow.execution.subject import process_subject
 from aslflow.planning.resources import subject_memory
 
@@ -118,6 +118,7 @@ def _work(
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     # Looking for garbage among what was inherited would find none, and would copy all its pages.
     gc.freeze()
+    reuse_freed_memory()
     die_with(parent)
     try:
         outcomes = process_subject(command, label, fatal, sender.send, threads)

@@ -1,7 +1,9 @@
 """How our processes start and end, and the threads and the helper process of a subject that has cores to spare."""
 
+import ctypes
 import multiprocessing
 import os
+import platform
 import sys
 import threading
 import time
@@ -17,6 +19,15 @@ from aslflow.threads import using_threads
 PROCESSES: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
 # A thread that comes back from compiled code waits this long (s) for Python's lock; by default, 5 ms.
 _SWITCH_INTERVAL = 0.0002
+# The numbers of glibc's M_TRIM_THRESHOLD and M_MMAP_THRESHOLD, and their values (bytes).
+_MALLOC_OPTIONS = {-1: 2**28, -3: 2**25}
+
+
+def reuse_freed_memory() -> None:
+    """By default glibc returns each freed array to the system, and every page of the next one then costs a fault."""
+    if sys.platform == "linux" and platform.libc_ver()[0] == "glibc":
+        for option, value in _MALLOC_OPTIONS.items():
+            ctypes.CDLL(None).mallopt(option, value)
 
 
 def die_with(parent: int) -> None:
