@@ -58,6 +58,25 @@ class Spline:
         places = np.clip(voxels, 0, self._last) + _REACH
         return ndimage.map_coordinates(self._coefficients, places, float, self._order, prefilter=False)
 
+    def on_grid(self, slope_along: int | None = None) -> Array:
+        """The values at all voxels; or their slopes along an axis (per voxel), by differences over half a voxel."""
+        sizes = (self._last[:, 0] + 1).tolist()
+        matrices = [_sampling_matrix(size, self._order, 0.0) for size in sizes]
+        if slope_along is not None:
+            ahead, behind = (_sampling_matrix(sizes[slope_along], self._order, step) for step in (0.25, -0.25))
+            matrices[slope_along] = 2 * (ahead - behind)
+        return separable(matrices, self._coefficients)
+
+
+@lru_cache(maxsize=64)
+def _sampling_matrix(size: int, order: int, shift: float) -> Array:
+    """From a line's coefficients to its spline's values, `shift` voxels from each centre."""
+    places = [np.clip(np.arange(size) + shift, 0, size - 1) + _REACH]
+    columns = [
+        ndimage.map_coordinates(unit, places, order=order, prefilter=False) for unit in np.eye(size + 2 * _REACH)
+    ]
+    return single_precision(np.column_stack(columns))
+
 
 def move_volume(volume: Array, matrix: Array) -> Array:
     """Resample a volume on its own grid by cubic splines, once along each axis (Catmull and Smith 1980).

@@ -162,8 +162,8 @@ class Target:
         self._points = transform_points(frame, voxels)
         self._blocks = _Blocks(_block_index(voxels, volume.shape, block) if local else None)
         spline = self._spline(volume)
-        self._values = spline(voxels)
-        gradient = self._gradient(spline, voxels, zooms)
+        self._values = spline.on_grid()[*voxels].astype(float)
+        gradient = np.array([spline.on_grid(axis)[*voxels] for axis in range(3)]) * (self._thick / zooms)[:, None]
         self._trust = np.ones(len(self._values))
         self._edge_strength = float(np.sqrt(np.mean(gradient**2) * 3))
         self._free = free_parameters(volume.shape)
@@ -234,11 +234,6 @@ class Target:
 
     def _spline(self, volume: Array) -> Spline:
         return Spline(volume, self._sigma, self._order, interpolating=False)
-
-    def _gradient(self, spline: Spline, voxels: Array, zooms: Array) -> Array:
-        """By central differences over half a voxel (1/mm)."""
-        slopes = [spline(voxels + step) - spline(voxels - step) for step in 0.25 * np.eye(3)[:, :, None]]
-        return np.array(slopes) * (2 * self._thick / zooms)[:, None]
 
     def _strongest_edges(self, volume: Array, mask: Array, zooms: Array, count: int) -> Array:
         """Voxels with the steepest slopes, away from the faces of the grid, where tissue comes and goes."""

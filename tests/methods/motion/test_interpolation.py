@@ -34,3 +34,11 @@ def test_a_single_slice_moves_within_its_plane():
     shift = np.eye(4)
     shift[0, 3] = 2
     assert np.allclose(move_volume(NOISE[..., :1], shift)[:-2], NOISE[2:, :, :1], atol=1e-6)
+
+
+@pytest.mark.parametrize("order", [2, 3])
+def test_a_spline_on_its_grid_is_what_it_is_at_those_points(order):
+    spline, voxels = Spline(NOISE, 0.8, order, interpolating=False), np.indices(NOISE.shape).reshape(3, -1)
+    assert np.allclose(spline.on_grid().ravel(), spline(voxels), atol=1e-5)
+    for axis, step in enumerate(0.25 * np.eye(3)[:, :, None]):
+        assert np.allclose(spline.on_grid(axis).ravel(), 2 * (spline(voxels + step) - spline(voxels - step)), atol=1e-5)
