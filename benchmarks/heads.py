@@ -91,7 +91,9 @@ def large_ventricles(t1w, labels):
     far_from_cortex = ~ndimage.binary_dilation(labels == CORTEX, iterations=2)
     enclosed = far_from_cortex & (labels == 0) & (abs(x) < 30) & (abs(y) < 50) & (z > 0) & (z < 35)
     parts = ndimage.label(enclosed & (t1w.data < 0.5 * np.median(t1w.data[labels == WHITE])))[0]
-    ventricles = (np.bincount(parts.ravel()) > 100)[parts] & (parts > 0)
+    sizes = np.bincount(parts[parts > 0])
+    # A young head's ventricles are slits of a few dozen voxels.
+    ventricles = (sizes > min(100, sizes.max() / 2))[parts]
     grown = (ndimage.distance_transform_edt(~ventricles, t1w.zooms) <= 8) & (labels != CORTEX)
     share = ndimage.gaussian_filter(np.float32(grown), 0.5)
     fluid = np.percentile(t1w.data[ventricles], 30)
