@@ -106,6 +106,12 @@ def test_a_spare_core_changes_no_image_even_if_its_helper_is_killed(aslflow, tmp
     assert images("bereft", 2) == alone and (tmp_path / "killed").exists()
 
 
+def test_the_helper_prints_nothing_of_its_own(tmp_path):
+    process = start(EXAMPLES / "anatomy", tmp_path / "out", "--nprocs", "2")
+    said = process.communicate()[0]
+    assert process.returncode == 0 and all(line.startswith(("sub-01: ", "[1/1]")) for line in said.splitlines())
+
+
 def test_no_process_outlives_a_killed_command(tmp_path):
     process = start(EXAMPLES / "anatomy", tmp_path / "out", "--nprocs", "2")
     while not _appeared(tmp_path / "out", "**/t1w"):

@@ -82,7 +82,7 @@ def _run(
 ) -> dict[str, InputError]:
     """Run the workflow. Returns the faults of the machine, which no step can log, by key; "" is the page's."""
     from aslflow.anatomy import engine
-    from aslflow.execution.engine import run_workflow
+    from aslflow.execution.engine import quiet_nipype, run_workflow
     from aslflow.workflows.publishing import workflow_name
     from aslflow.workflows.subject import wire_subject
 
@@ -99,6 +99,7 @@ def _run(
         workflow = wire_subject(plan, "subject_wf", finished, raises=False)
         # A run that is alone is one chain of steps, and has no use for a helper.
         with spare_cores(cores if len(plan.destinations) > 1 else 1):
+            start_in_helper(quiet_nipype, command.verbose)
             if plan.t1ws:
                 engine.prepare()
             else:
